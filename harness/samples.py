@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.io
 import scipy.sparse as sp
 
-from ooc_precision.data.store import write_store
+from ooc_precision.data.formats.store import write_store
 from ooc_precision.runtime.arrays import Array
 
 NAMES = ["TP53", "=1+1", "<b>&", "007", "SEPT2", "Müller, AG"]

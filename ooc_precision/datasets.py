@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ooc_precision.data.store import write_store
+from ooc_precision.data.formats.store import write_store
 from ooc_precision.linalg.spectrum import eigenvalue_bounds
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.errors import InputError

@@ -8,8 +8,8 @@ import numpy as np
 
 from ooc_precision.cli.options import estimator_options
 from ooc_precision.data.formats import split_name
+from ooc_precision.data.formats.store import write_store
 from ooc_precision.data.source import Source
-from ooc_precision.data.store import write_store
 from ooc_precision.estimators.parameters import check_parameters
 from ooc_precision.estimators.reading import Opening
 from ooc_precision.runtime.errors import InputError, Stopped

@@ -138,8 +138,8 @@ def _open_npy(name: str) -> tuple[int, Values]:
 
 def _read_labels(path: Path, n_samples: int, run: Run) -> list[str] | None:
     """A word on each line, perhaps under a heading. None if the file is not like that."""
-    from ooc_precision.data.spelling import decode
-    from ooc_precision.data.streams import TextStream
+    from ooc_precision.data.tables.spelling import decode
+    from ooc_precision.data.tables.streams import TextStream
 
     if not path.is_file() or not os.access(path, os.R_OK):
         return None

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ooc_precision.data.spelling import is_utf8
+from ooc_precision.data.tables.spelling import is_utf8
 from ooc_precision.graph.network import Network
 from ooc_precision.graph.tables import SHEET_ROWS, unguarded
 from ooc_precision.runtime.arrays import Array

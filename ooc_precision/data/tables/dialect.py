@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ooc_precision.data.source import quoted
-from ooc_precision.data.spelling import decode, number
-from ooc_precision.data.tokens import BLANK, SPACES, Cells, split
+from ooc_precision.data.tables.spelling import decode, number
+from ooc_precision.data.tables.tokens import BLANK, SPACES, Cells, split
 from ooc_precision.runtime.errors import InputError
 
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)  # The first wins a tie.

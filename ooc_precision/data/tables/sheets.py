@@ -14,9 +14,9 @@ from ooc_precision.data.hints import Hints
 from ooc_precision.data.limits import damaged
 from ooc_precision.data.raw import RawFile
 from ooc_precision.data.source import Source, listing, quoted
-from ooc_precision.data.spelling import number
-from ooc_precision.data.streams import TextStream
-from ooc_precision.data.text import open_text
+from ooc_precision.data.tables.spelling import number
+from ooc_precision.data.tables.streams import TextStream
+from ooc_precision.data.tables.text import open_text
 from ooc_precision.runtime.errors import InputError, Stopped
 from ooc_precision.runtime.run import Run
 

@@ -75,26 +75,27 @@ def _open(path: Path, inside: str | None, hints: Hints, run: Run) -> Source:
     if kind in ("HDF5", "MATLAB", "npy"):
         hints.refuse_labels(str(path))
     if kind == "HDF5":
-        from ooc_precision.data.hdf5 import open_matrix
+        from ooc_precision.data.formats.hdf5 import open_matrix
 
         return open_matrix(path, inside and f"/{inside}", hints.keep_row_names, run)
     if kind == "npy":
-        from ooc_precision.data.npy import open_npy
+        from ooc_precision.data.formats.npy import open_npy
 
         return open_npy(path, run)
     if kind == "MATLAB":
-        from ooc_precision.data.matlab import open_matlab
+        from ooc_precision.data.formats.matlab import open_matlab
 
         return open_matlab(path, inside, run)
     if kind == "Parquet":
-        from ooc_precision.data.parquet import open_parquet
+        from ooc_precision.data.formats.parquet import open_parquet
 
         return open_parquet(path, hints, run)
     if kind == "xlsx":
-        from ooc_precision.data.sheets import open_workbook
+        from ooc_precision.data.tables.sheets import open_workbook
 
         return open_workbook(path, inside, hints, run)
-    from ooc_precision.data import market, streams, text
+    from ooc_precision.data.formats import market
+    from ooc_precision.data.tables import streams, text
 
     stream = streams.TextStream.open(path, run)
     if stream.start.lower().startswith(market.BANNER) or ".mtx" in path.suffixes[-2:]:

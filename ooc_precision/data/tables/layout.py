@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ooc_precision.data.source import quoted
-from ooc_precision.data.spelling import decode, interpret, is_utf8
-from ooc_precision.data.tokens import BLANK, NUMBER, OTHER, TEXT, Cells
+from ooc_precision.data.tables.spelling import decode, interpret, is_utf8
+from ooc_precision.data.tables.tokens import BLANK, NUMBER, OTHER, TEXT, Cells
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
 

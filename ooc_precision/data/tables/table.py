@@ -5,13 +5,13 @@ import re
 
 import numpy as np
 
-from ooc_precision.data.dialect import Dialect
 from ooc_precision.data.hints import Hints, labels_note
-from ooc_precision.data.layout import Layout, encoding_notes
 from ooc_precision.data.raw import RawFile, RawSource
 from ooc_precision.data.source import Source, listing, quoted
-from ooc_precision.data.spelling import decode, interpret
-from ooc_precision.data.tokens import BLANK, NUMBER, OTHER, TEXT, Cells
+from ooc_precision.data.tables.dialect import Dialect
+from ooc_precision.data.tables.layout import Layout, encoding_notes
+from ooc_precision.data.tables.spelling import decode, interpret
+from ooc_precision.data.tables.tokens import BLANK, NUMBER, OTHER, TEXT, Cells
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run

@@ -12,7 +12,7 @@ from ooc_precision.data.hints import Hints, labels_note
 from ooc_precision.data.limits import check_declared_shape, damaged
 from ooc_precision.data.raw import RawFile, RawSource
 from ooc_precision.data.source import TILE_VALUES, Source, quoted
-from ooc_precision.data.table import NAME_BYTES
+from ooc_precision.data.tables.table import NAME_BYTES
 from ooc_precision.runtime.arrays import spans
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ooc_precision.data import store
-from ooc_precision.data.compressed import CompressedSource
+from ooc_precision.data.formats import store
+from ooc_precision.data.formats.compressed import CompressedSource
 from ooc_precision.data.limits import check_declared_shape, damaged
 from ooc_precision.data.raw import RawFile, RawSource
 from ooc_precision.data.source import Source, TransposedSource

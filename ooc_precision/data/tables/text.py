@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ooc_precision.data.dialect import Dialect, find_dialect
 from ooc_precision.data.hints import Hints
-from ooc_precision.data.layout import find_layout
 from ooc_precision.data.source import Source
-from ooc_precision.data.streams import TextStream
-from ooc_precision.data.table import NAME_BYTES, Table
-from ooc_precision.data.tokens import Cells, split
+from ooc_precision.data.tables.dialect import Dialect, find_dialect
+from ooc_precision.data.tables.layout import find_layout
+from ooc_precision.data.tables.streams import TextStream
+from ooc_precision.data.tables.table import NAME_BYTES, Table
+from ooc_precision.data.tables.tokens import Cells, split
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 

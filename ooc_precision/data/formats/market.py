@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ooc_precision.data.compressed import CompressedSource
-from ooc_precision.data.dialect import Dialect
+from ooc_precision.data.formats.compressed import CompressedSource
 from ooc_precision.data.limits import check_declared_shape, damaged
 from ooc_precision.data.raw import RawFile, RawSource, RawVector
 from ooc_precision.data.source import Source
-from ooc_precision.data.spelling import interpret
-from ooc_precision.data.streams import TextStream
-from ooc_precision.data.text import CHUNK_BYTES, chunks
-from ooc_precision.data.tokens import BLANK, OTHER, SPACES, TEXT
+from ooc_precision.data.tables.dialect import Dialect
+from ooc_precision.data.tables.spelling import interpret
+from ooc_precision.data.tables.streams import TextStream
+from ooc_precision.data.tables.text import CHUNK_BYTES, chunks
+from ooc_precision.data.tables.tokens import BLANK, OTHER, SPACES, TEXT
 from ooc_precision.runtime.arrays import Array, offsets, spans
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run

@@ -7,7 +7,7 @@ import unicodedata
 
 import numpy as np
 
-from ooc_precision.data.tokens import BLANK, MISSING, NUMBER, TEXT, Cells
+from ooc_precision.data.tables.tokens import BLANK, MISSING, NUMBER, TEXT, Cells
 from ooc_precision.runtime.arrays import Array
 
 _GAPS = frozenset(

@@ -1,0 +1,1 @@
+"""Tables of text and spreadsheets: their dialect, cells and layout."""
