@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from reading_tools import read
 
 from ooc_precision import InputError
-from ooc_precision.data import text
+from ooc_precision.data.tables import text
 
 NAMES = ["a", "Zoë", "c", "d"]
 VALUES = [[1.5, -2, 1234.5, 0], [-0.25, 4, 10, 7], [3, 0.5, 2000, 1]]
