@@ -115,7 +115,7 @@ class RankRun(Run):
         finally:
             self._depth = 0
 
-    def spread(
+    def distribute(
         self,
         function: Callable[[Task], Result],
         tasks: Iterable[Task],
@@ -123,7 +123,7 @@ class RankRun(Run):
     ) -> list[Result]:
         """Each task runs on one rank, and every rank gets all the results.
 
-        A lone task runs on all ranks as part of the driver, so that it can spread its own work.
+        A lone task runs on all ranks as part of the driver, so that it can share out its work.
         """
         todo = list(tasks)
         if len(todo) < 2:
@@ -133,7 +133,7 @@ class RankRun(Run):
         owners = assign(len(todo), self.ranks.size, costs)
         with self.apart():
             mine = self.map(function, [todo[k] for k in np.flatnonzero(owners == self.ranks.rank)])
-        shares = [iter(share) for share in self.ranks.allgather(mine, "spread")]
+        shares = [iter(share) for share in self.ranks.allgather(mine, "distribute")]
         return [next(shares[owner]) for owner in owners]
 
     def _agree_to_stop(self, reason: str | None) -> None:

@@ -25,11 +25,11 @@ _TRIAL_SIDE = 500
 class StreamedCovariance(BlockwiseCovariance):
     def __init__(self, source: Source, n_samples: int, scale: Array, standardize: bool) -> None:
         self._kept = np.flatnonzero(scale)
-        spread = scale[self._kept]
-        super().__init__(n_samples, np.ones_like(spread) if standardize else spread**2)
+        std = scale[self._kept]
+        super().__init__(n_samples, np.ones_like(std) if standardize else std**2)
         # S is its own transpose, so take whichever of rows and columns is cheap to read.
         self._source = TransposedSource(source) if source.by_variable else source
-        self._factor = 1 / spread if standardize else np.ones_like(spread)
+        self._factor = 1 / std if standardize else np.ones_like(std)
         self._height = max(TILE_VALUES // len(scale), 1)
         self._gap = max(self._height // 16, self._source.grain[0])
 
@@ -179,6 +179,6 @@ def _check_pairs(readable: Source, source: Source, scale: Array, run: Run) -> No
 def _trial_eigenvalue(covariance: Covariance, run: Run) -> float:
     """The least eigenvalue of the first variables' correlations: never below that of all."""
     first = np.arange(min(covariance.n_variables, _TRIAL_SIDE))
-    spread = np.sqrt(covariance.diagonal[first])
-    correlation = covariance.block(first, first, run) / np.outer(spread, spread)
+    std = np.sqrt(covariance.diagonal[first])
+    correlation = covariance.block(first, first, run) / np.outer(std, std)
     return float(np.linalg.eigvalsh(correlation).min(initial=1.0))

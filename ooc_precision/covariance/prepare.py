@@ -43,9 +43,9 @@ class Prepared:
         out[0, kept] = np.log(self.scale[kept])
         out[1, kept] = self.mean[kept] / self.scale[kept]
         if len(kept):
-            spread = np.sqrt(covariance.diagonal)
-            probe = np.sin(np.arange(1.0, len(kept) + 1) ** 2) / spread
-            out[2, kept] = covariance.product(sp.csr_array(probe[None]), run)[0] / spread
+            std = np.sqrt(covariance.diagonal)
+            probe = np.sin(np.arange(1.0, len(kept) + 1) ** 2) / std
+            out[2, kept] = covariance.product(sp.csr_array(probe[None]), run)[0] / std
         return out
 
 

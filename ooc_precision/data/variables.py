@@ -33,10 +33,10 @@ class Variables:
         self.n_samples = held.n_samples if isinstance(held, Source) else held.shape[1]
         self.dtype = held.float_type if isinstance(held, Source) else held.dtype
         self.bytes_each = self.n_samples * self.dtype.itemsize
-        spread = scale[self._columns]
-        self.variances = np.ones_like(spread) if standardize else spread**2
+        std = scale[self._columns]
+        self.variances = np.ones_like(std) if standardize else std**2
         self._shift = mean[self._columns]
-        self._factor = 1 / (np.sqrt(self.n_samples) * (spread if standardize else spread**0))
+        self._factor = 1 / (np.sqrt(self.n_samples) * (std if standardize else std**0))
         if not isinstance(held, Source) and self.n_variables < len(held):
             for part in spans(self.n_variables, _READ_BYTES // self.bytes_each):
                 held[part] = held[self._columns[part]]

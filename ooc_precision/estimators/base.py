@@ -57,8 +57,9 @@ class PrecisionEstimator(Results, BaseEstimator):
                 ) from None
             self._forget()
             solution = self._fit_prepared(source, prepared, run)
+            solution = solution.annotated(cautions=self._cautions(solution, source, prepared))
             self._keep(solution, source, prepared, run)
-            for caution in solution.extras.get("cautions", ()):
+            for caution in solution.cautions:
                 warnings.warn(caution, NoteWarning, stacklevel=2)
             self._warn(source)
         return self
@@ -83,6 +84,10 @@ class PrecisionEstimator(Results, BaseEstimator):
         """Solve on the scale of S. Raise `Stopped` only if there is no iterate to return."""
         raise NotImplementedError
 
+    def _cautions(self, solution: Solution, source: Source, prepared: Prepared) -> list[str]:
+        """What to warn of in a solution, with the variables' names."""
+        return []
+
     @property
     def _stopping(self) -> Stopping:
         return Stopping(float(self.tol), int(self.max_iter))
@@ -100,11 +105,8 @@ class PrecisionEstimator(Results, BaseEstimator):
             self.quantiles_ = prepared.quantiles
         if source.names is not None:
             self.feature_names_in_ = np.asarray(source.names, dtype=object)
-        # "search" or "refit", if that step did not end.
-        unfinished = solution.extras.get("unfinished")
-        converged = bool(solution.residual <= self.tol) and not unfinished
+        converged = bool(solution.residual <= self.tol) and not solution.unfinished
         reason = "max_iter" if solution.n_iter >= self.max_iter else "stalled"
-        notes = [note for key in ("notes", "cautions") for note in solution.extras.get(key, ())]
         self.report_ = Report(
             converged=converged,
             kkt_residual=float(solution.residual),
@@ -119,9 +121,9 @@ class PrecisionEstimator(Results, BaseEstimator):
             n_edges=count_edges(self.precision_),
             solvers=solution.solvers,
             screen_kernel=run.screen_kernel,
-            stop_reason=None if converged else run.stop_reason or unfinished or reason,
+            stop_reason=None if converged else run.stop_reason or solution.unfinished or reason,
             constant_variables=np.flatnonzero(prepared.scale == 0).tolist(),
-            notes=[*source.notes, *notes],
+            notes=[*source.notes, *solution.notes, *solution.cautions],
         )
         self.report_ = dataclasses.replace(
             self.report_, seconds=time.monotonic() - run.started, peak_memory=peak_memory()

@@ -1,7 +1,5 @@
 """CLIME: constrained ℓ1 minimisation for inverse matrix estimation."""
 
-import dataclasses
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,12 +11,12 @@ from ooc_precision.covariance.prepare import Prepared
 from ooc_precision.data.source import Source, listing
 from ooc_precision.estimators.parameters import parameter
 from ooc_precision.estimators.penalized import PenalizedEstimator, default_alpha
-from ooc_precision.estimators.report import NoteWarning
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 from ooc_precision.selection.likelihood import gaussian_fit
 from ooc_precision.selection.problem import Solver, typical_variance
+from ooc_precision.solvers.clime.solution import ClimeSolution
 from ooc_precision.solvers.solution import Penalty, Solution
 
 if TYPE_CHECKING:
@@ -37,6 +35,7 @@ class Clime(PenalizedEstimator):
     """
 
     _method = "clime"
+    _solution_type = ClimeSolution
 
     solver: str = parameter(
         "auto",
@@ -83,27 +82,25 @@ class Clime(PenalizedEstimator):
         return solve(covariance, penalty, self._settings(), start, run)
 
     def _keep(self, solution: Solution, source: Source, prepared: Prepared, run: Run) -> None:
+        self.column_alpha_ = self._column_alpha(solution, prepared)
         super()._keep(solution, source, prepared, run)
-        self.column_alpha_ = np.full(len(prepared.scale), self.alpha_, float)
-        self.column_alpha_[prepared.scale != 0] = solution.extras.get("column_alpha", self.alpha_)
-        notes = [*self.report_.notes, *self._remarks(source)]
-        self.report_ = dataclasses.replace(self.report_, notes=notes)
 
-    def _warn(self, source: Source) -> None:
-        for remark in self._remarks(source):
-            warnings.warn(remark, NoteWarning, stacklevel=3)
-        super()._warn(source)
+    def _column_alpha(self, solution: Solution, prepared: Prepared) -> Array:
+        alphas = np.full(len(prepared.scale), self.alpha_, float)
+        if isinstance(solution, ClimeSolution):
+            alphas[prepared.scale != 0] = solution.column_alpha
+        return alphas
 
-    def _remarks(self, source: Source) -> list[str]:
-        remarks = []
-        if len(raised := np.flatnonzero(self.column_alpha_ > self.alpha_)):
+    def _cautions(self, solution: Solution, source: Source, prepared: Prepared) -> list[str]:
+        remarks, alphas = [], self._column_alpha(solution, prepared)
+        if len(raised := np.flatnonzero(alphas > self.alpha_)):
             remarks.append(
                 f"CLIME has no solution at alpha={self.alpha_:g} for {_listed(raised, source)}, "
                 "which other variables nearly reproduce. Each was solved at a raised alpha, up to "
-                f"{self.column_alpha_.max():g}; column_alpha_ has them all. Raise alpha, or drop "
+                f"{alphas.max():g}; column_alpha_ has them all. Raise alpha, or drop "
                 "near duplicates."
             )
-        if len(flat := np.flatnonzero(self.precision_.diagonal() <= 0)):
+        if len(flat := np.flatnonzero(prepared.scale)[solution.precision.diagonal() <= 0]):
             remarks.append(
                 f"CLIME's diagonal is not positive for {_listed(flat, source)}, so their partial "
                 "correlations are undefined. Use standardize=True and an alpha well between 0 "

@@ -11,8 +11,10 @@ from ooc_precision.covariance.prepare import Prepared
 from ooc_precision.data.source import Source, listing
 from ooc_precision.estimators.base import PrecisionEstimator
 from ooc_precision.estimators.parameters import parameter
+from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.run import Run
 from ooc_precision.selection.grid import chance_correlation
+from ooc_precision.solvers.greedy.solution import GreedySolution
 from ooc_precision.solvers.solution import Solution
 
 if TYPE_CHECKING:
@@ -61,26 +63,23 @@ class GreedyPrecision(PrecisionEstimator):
         self.min_gain_ = float(default if self.min_gain is None else self.min_gain)
         return solve(covariance, self._settings(run), run)
 
-    def _keep(self, solution: Solution, source: Source, prepared: Prepared, run: Run) -> None:
-        solution.extras["cautions"] = _cautions(solution, source, prepared)
-        super()._keep(solution, source, prepared, run)
+    def _cautions(self, solution: Solution, source: Source, prepared: Prepared) -> list[str]:
+        if not isinstance(solution, GreedySolution):
+            return []
+        kept, cautions = np.flatnonzero(prepared.scale), []
+        if duplicates := _names(kept[solution.duplicates], source):
+            cautions.append(
+                f"Some variables duplicate others, such as [{duplicates}]. An edge between "
+                "duplicates has no finite weight, so it was left out. Keep one of each."
+            )
+        if closed := _names(kept[solution.closed], source):
+            cautions.append(
+                f"More edges among [{closed}] left the likelihood without a maximum, so they were "
+                "left out. Raise min_gain, or drop variables that others determine."
+            )
+        return cautions
 
 
-def _cautions(solution: Solution, source: Source, prepared: Prepared) -> list[str]:
-    def names(kind: str) -> str:
-        variables = np.flatnonzero(prepared.scale)[solution.extras.get(kind, [])]
-        described = (source.describe_variable(int(k)) for k in variables)
-        return listing(described, len(variables), _MOST_NAMED)
-
-    cautions = []
-    if duplicates := names("duplicates"):
-        cautions.append(
-            f"Some variables duplicate others, such as [{duplicates}]. An edge between duplicates "
-            "has no finite weight, so it was left out. Keep one of each."
-        )
-    if closed := names("closed"):
-        cautions.append(
-            f"More edges among [{closed}] left the likelihood without a maximum, so they were "
-            "left out. Raise min_gain, or drop variables that others determine."
-        )
-    return cautions
+def _names(variables: Array, source: Source) -> str:
+    described = (source.describe_variable(int(k)) for k in variables)
+    return listing(described, len(variables), _MOST_NAMED)

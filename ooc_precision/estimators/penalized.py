@@ -22,7 +22,7 @@ from ooc_precision.selection.criteria import ExtendedBic
 from ooc_precision.selection.edge_count import find_edge_count
 from ooc_precision.selection.grid import chance_correlation, default_grid, read_alphas
 from ooc_precision.selection.likelihood import gaussian_fit
-from ooc_precision.selection.path import Criterion, follow_path
+from ooc_precision.selection.path import Choice, Criterion, follow_path
 from ooc_precision.selection.problem import Method, Problem, Solver, typical_variance
 from ooc_precision.selection.weights import read_weights
 from ooc_precision.solvers.solution import Penalty, Solution
@@ -53,6 +53,8 @@ class PenalizedEstimator(PrecisionEstimator):
 
     #: Whether `_solve` takes a penalty with exceptions.
     _pair_penalties: ClassVar[bool] = True
+    #: What `_solve` returns.
+    _solution_type: ClassVar[type[Solution]] = Solution
 
     alpha: float | None = parameter(
         None,
@@ -161,9 +163,9 @@ class PenalizedEstimator(PrecisionEstimator):
         prepared = dataclasses.replace(self._input.prepared, covariance=covariance)
         problem = Problem(self._as_method(), prepared, run, many_fits)
         if self.n_edges is not None:
-            self.alpha_, solution = find_edge_count(problem, int(self.n_edges))
+            self.alpha_, solution, self.path_ = find_edge_count(problem, int(self.n_edges))
         elif many_fits:
-            self.alpha_, solution = self._follow_path(problem)
+            self.alpha_, solution, self.path_ = self._follow_path(problem)
         else:
             alpha = self._default_alpha(covariance) if self.alpha is None else self.alpha
             self.alpha_ = float(alpha)
@@ -181,6 +183,7 @@ class PenalizedEstimator(PrecisionEstimator):
             listed_only=bool(self.listed_only),
             adaptive=bool(self.adaptive),
             refit=self._refit_solver(gaussian) if self.refit else None,
+            solution_type=self._solution_type,
         )
 
     def _refit_solver(self, gaussian: bool) -> Solver:
@@ -191,7 +194,7 @@ class PenalizedEstimator(PrecisionEstimator):
             covariance, penalty, start if gaussian else None, run
         )
 
-    def _follow_path(self, problem: Problem) -> tuple[float, Solution]:
+    def _follow_path(self, problem: Problem) -> Choice:
         given = _PATH_POINTS if self.alphas is None else read_alphas(self.alphas)
         alphas = given if isinstance(given, list) else default_grid(problem, given)
         criterion = self._criterion(problem, alphas[-1])
@@ -215,10 +218,8 @@ class PenalizedEstimator(PrecisionEstimator):
         return Stability(problem, data, self.subsamples, self.instability, self.seed, last)
 
     def _keep(self, solution: Solution, source: Source, prepared: Prepared, run: Run) -> None:
-        if (points := solution.extras.get("path")) is not None:
-            for number, point in enumerate(points):
-                if point.precision is not None:
-                    matrix = in_data_units(point.precision, prepared.scale, self.standardize)
-                    points[number] = dataclasses.replace(point, precision=matrix)
-            self.path_ = points
+        for number, point in enumerate(getattr(self, "path_", ())):
+            if point.precision is not None:
+                matrix = in_data_units(point.precision, prepared.scale, self.standardize)
+                self.path_[number] = dataclasses.replace(point, precision=matrix)
         super()._keep(solution, source, prepared, run)

@@ -87,7 +87,7 @@ class Run:
         """Run tasks on this process's threads. Results keep their order; nested maps are serial."""
         return self._workers.map(function, tasks)
 
-    def spread(
+    def distribute(
         self, function: Callable[[Task], Result], tasks: Iterable[Task], costs: Any = None
     ) -> list[Result]:
         """A `map` that MPI ranks may share, so `function` must hand back all that it computes.

@@ -1,5 +1,6 @@
 """The alpha that gives a wanted number of edges."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -7,9 +8,8 @@ import numpy as np
 
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.selection.grid import rounded
-from ooc_precision.selection.path import Criterion, Path, PathPoint, Verdict
+from ooc_precision.selection.path import Choice, Criterion, Path, PathPoint, Verdict
 from ooc_precision.selection.problem import Problem
-from ooc_precision.solvers.solution import Solution
 
 TOLERANCE = 0.05
 _MOST_FITS = 30
@@ -80,7 +80,7 @@ class _Ranks:
         return self._problem.entry_alpha(level)
 
 
-def find_edge_count(problem: Problem, wanted: int) -> tuple[float, Solution]:
+def find_edge_count(problem: Problem, wanted: int) -> Choice:
     """Secant steps, which start among the sparse graphs because those are cheap."""
     if wanted > problem.screen.n_pairs:
         raise InputError(
@@ -109,10 +109,10 @@ def find_edge_count(problem: Problem, wanted: int) -> tuple[float, Solution]:
             if point.n_edges is not None:
                 tried.append((position, math.log(max(point.n_edges, 0.5) / wanted)))
             position = _next_position(tried, sparse, dense)
-    alpha, solution = path.result()
+    choice = path.result()
     if problem.run.stop_reason and path.best and not criterion.accepts(path.best):
-        solution.extras["unfinished"] = "search"
-    return alpha, solution
+        return choice._replace(solution=dataclasses.replace(choice.solution, unfinished="search"))
+    return choice
 
 
 def _next_position(tried: list[tuple[float, float]], sparse: float, dense: float) -> float:

@@ -72,9 +72,9 @@ def _where(edges: Edges, which: Array) -> Edges:
 def _on_forest(covariance: Covariance, edges: Edges, run: Run) -> float:
     if not len(edges.source):
         return 0.0
-    spread = np.sqrt(covariance.diagonal)
+    std = np.sqrt(covariance.diagonal)
     entries = covariance.entries(edges.source, edges.target, run)
-    squares = (_KEPT * entries / spread[edges.source] / spread[edges.target]) ** 2
+    squares = (_KEPT * entries / std[edges.source] / std[edges.target]) ** 2
     if squares.max() >= 1:
         raise InputError("S has a correlation beyond 1, so there is no likelihood.")
     return float(np.log1p(-squares).sum())

@@ -1,5 +1,6 @@
 """Warm-started fits at one alpha after another, and the choice among them."""
 
+import dataclasses
 import json
 import math
 import time
@@ -13,11 +14,12 @@ import scipy.sparse as sp
 from ooc_precision.graph.network import count_edges
 from ooc_precision.runtime.checkpoint import Checkpoint
 from ooc_precision.runtime.errors import BudgetError, InputError, Stopped
-from ooc_precision.selection.problem import Problem, annotated
+from ooc_precision.selection.problem import Problem
 from ooc_precision.solvers.solution import Solution
 
 _KEPT_SHARE = 0.1  # of the free memory, for the matrices of all points
 _FAILURES = (InputError, np.linalg.LinAlgError, ArithmeticError)
+_SAVED_BY_PLACE = ("precision", "residual", "objective", "n_iter", "solvers")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +37,14 @@ class PathPoint:
     error: str | None = None
     #: None if the point failed, or if there was no room to keep it.
     precision: sp.csr_array | None = field(default=None, repr=False, compare=False)
+
+
+class Choice(NamedTuple):
+    """The outcome of a search for alpha. The solution's notes say why it was chosen."""
+
+    alpha: float
+    solution: Solution
+    points: list[PathPoint]
 
 
 class Verdict(NamedTuple):
@@ -82,7 +92,7 @@ class Path:
         solution, score, message = None, None, None
         try:
             with run.checkpoint.scope(f"alpha-{alpha!r}"):
-                if (saved := _load(run.checkpoint)) is not None:
+                if (saved := _load(run.checkpoint, self._problem.method.solution_type)) is not None:
                     solution, score = saved
                 else:
                     run.check()
@@ -128,8 +138,7 @@ class Path:
             return True
         return self._criterion.prefers(point, self.best)
 
-    def result(self) -> tuple[float, Solution]:
-        """The chosen alpha, and its solution with the path and the reasons in `extras`."""
+    def result(self) -> Choice:
         if self.best is None or self._chosen is None:
             raise self._first_error or Stopped(self._problem.run.stop_reason)
         points = sorted(self.points, key=lambda point: -point.alpha)
@@ -147,13 +156,15 @@ class Path:
             )
         if self._room < 0:
             notes.append("There was no room to keep the matrices of the path's last points.")
-        extras = {"path": points, "unfinished": "search" if stopped else None}
-        return self.best.alpha, annotated(self._chosen, notes, cautions, **extras)
+        solution = self._chosen.annotated(notes, cautions)
+        if stopped:
+            solution = dataclasses.replace(solution, unfinished="search")
+        return Choice(self.best.alpha, solution, points)
 
 
 def follow_path(
     problem: Problem, alphas: Sequence[float], criterion: Criterion, may_end_early: bool
-) -> tuple[float, Solution]:
+) -> Choice:
     """Fit from the largest alpha down, each from the solution before it."""
     path = Path(problem, criterion)
     problem.expect(alphas[-1])
@@ -171,8 +182,9 @@ def _save(checkpoint: Checkpoint, solution: Solution, score: float | None) -> No
     matrix = solution.precision
     scalars = [float(solution.residual), float(solution.objective), int(solution.n_iter)]
     solvers = {name: int(count) for name, count in solution.solvers.items()}
-    arrays = {key: value for key, value in solution.extras.items() if isinstance(value, np.ndarray)}
-    rest = {key: value for key, value in solution.extras.items() if key not in arrays}
+    further = {key: value for key, value in vars(solution).items() if key not in _SAVED_BY_PLACE}
+    arrays = {key: value for key, value in further.items() if isinstance(value, np.ndarray)}
+    rest = {key: value for key, value in further.items() if key not in arrays}
     checkpoint.save(
         "point",
         data=matrix.data,
@@ -183,11 +195,11 @@ def _save(checkpoint: Checkpoint, solution: Solution, score: float | None) -> No
     )
 
 
-def _load(checkpoint: Checkpoint) -> tuple[Solution, float | None] | None:
+def _load(checkpoint: Checkpoint, kind: type[Solution]) -> tuple[Solution, float | None] | None:
     if (state := checkpoint.load("point")) is None:
         return None
-    (residual, objective, n_iter), solvers, extras, score = json.loads(str(state["record"]))
-    extras |= {key[6:]: value for key, value in state.items() if key.startswith("extra_")}
+    (residual, objective, n_iter), solvers, further, score = json.loads(str(state["record"]))
+    further |= {key[6:]: value for key, value in state.items() if key.startswith("extra_")}
     shape = (len(state["indptr"]) - 1,) * 2
     matrix = sp.csr_array((state["data"], state["indices"], state["indptr"]), shape)
-    return Solution(matrix, residual, objective, n_iter, solvers, extras), score
+    return kind(matrix, residual, objective, n_iter, solvers, **further), score

@@ -2,9 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -41,6 +40,8 @@ class Method:
     adaptive: bool = False
     #: Solves without a penalty on a given support, if that is wanted.
     refit: Solver | None = None
+    #: What `solve` returns, so that a checkpoint can restore it.
+    solution_type: type[Solution] = Solution
 
 
 def typical_variance(covariance: Covariance) -> float:
@@ -65,15 +66,6 @@ def on_support(edges: Edges, penalties: Array) -> Penalty:
     """The penalty that allows no pairs but these."""
     ends = (edges.source.astype(np.int32), edges.target.astype(np.int32))
     return Penalty(math.inf, Pairs(*ends, penalties))
-
-
-def annotated(
-    solution: Solution, notes: Sequence[str] = (), cautions: Sequence[str] = (), **extras: Any
-) -> Solution:
-    """Both notes and cautions reach the report. Cautions are also raised as warnings."""
-    extras["notes"] = [*solution.extras.get("notes", ()), *notes]
-    extras["cautions"] = [*solution.extras.get("cautions", ()), *cautions]
-    return dataclasses.replace(solution, extras=solution.extras | extras)
 
 
 class Problem:
@@ -133,19 +125,25 @@ class Problem:
                 raise InputError("It did not converge; the graph may be too dense for the samples.")
         except (Stopped, InputError) as error:
             caution = f"The refit did not end, so the values are still shrunk: {error}"
-            return annotated(solution, cautions=[caution], unfinished="refit")
+            return dataclasses.replace(solution.annotated(cautions=[caution]), unfinished="refit")
         # The support is only as good as the fit that chose it.
         residual = max(refitted.residual, solution.residual)
-        extras = refitted.extras | solution.extras
-        return dataclasses.replace(refitted, residual=residual, extras=extras)
+        return dataclasses.replace(
+            solution,
+            precision=refitted.precision,
+            residual=residual,
+            objective=refitted.objective,
+            n_iter=refitted.n_iter,
+            solvers=refitted.solvers,
+        )
 
     def _refuse_duplicates(self, edges: Pairs) -> None:
         """Without a penalty their precision grows for ever, while the gradient falls below tol."""
         if not edges.size:
             return
-        spread = np.sqrt(self.covariance.diagonal)
+        std = np.sqrt(self.covariance.diagonal)
         entries = self.covariance.entries(edges.rows, edges.columns, self.run)
-        if (abs(entries) > _DUPLICATE * spread[edges.rows] * spread[edges.columns]).any():
+        if (abs(entries) > _DUPLICATE * std[edges.rows] * std[edges.columns]).any():
             raise InputError("An edge joins duplicated variables. Drop one of them.")
 
     def _penalty(self, alpha: float, weights: Pairs) -> Penalty:

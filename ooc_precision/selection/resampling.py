@@ -73,7 +73,7 @@ class _Subsets:
 
 def _checked(problem: Problem, solution: Solution) -> Solution:
     problem.run.check()
-    if not solution.residual <= problem.method.tol or solution.extras.get("unfinished"):
+    if not solution.residual <= problem.method.tol or solution.unfinished:
         raise InputError("The fit to a subset of the samples did not converge.")
     return solution
 
@@ -120,7 +120,7 @@ class CrossValidation(LowestScore):
 
 
 def _residual_operator(precision: sp.csr_array, variances: Array) -> sp.csr_array:
-    """Row j turns a sample into the error in predicting variable j, over its spread."""
+    """Row j turns a sample into the error in predicting variable j, in standard deviations."""
     diagonal = precision.diagonal()
     inverse = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
     slopes = sp.diags_array(inverse) @ (precision.T - sp.diags_array(diagonal))

@@ -1,7 +1,9 @@
 """What goes into every solver, and what comes out."""
 
-from dataclasses import dataclass, field
-from typing import Any
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal, Self
 
 import scipy.sparse as sp
 
@@ -27,7 +29,11 @@ class Stopping:
 
 @dataclass(frozen=True)
 class Solution:
-    """An estimate on the scale of S, over the variables that are not constant."""
+    """An estimate on the scale of S, over the variables that are not constant.
+
+    A method with more to return subclasses this. A path's checkpoint keeps the added fields,
+    which may be arrays or JSON values.
+    """
 
     precision: sp.csr_array
     #: Never below the largest violation of the optimality conditions over all pairs; infinite if
@@ -37,5 +43,15 @@ class Solution:
     n_iter: int
     #: How many variables each solver took.
     solvers: dict[str, int]
-    #: Whatever else an estimator needs from its solver.
-    extras: dict[str, Any] = field(default_factory=dict)
+    _: KW_ONLY
+    #: For the report.
+    notes: Sequence[str] = ()
+    #: Notes that are also raised as warnings.
+    cautions: Sequence[str] = ()
+    #: The step around the solver that did not end.
+    unfinished: Literal["search", "refit"] | None = None
+
+    def annotated(self, notes: Sequence[str] = (), cautions: Sequence[str] = ()) -> Self:
+        return dataclasses.replace(
+            self, notes=[*self.notes, *notes], cautions=[*self.cautions, *cautions]
+        )

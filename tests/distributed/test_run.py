@@ -14,19 +14,19 @@ from ooc_precision.runtime.memory import default_limit, resident_memory
 from ooc_precision.runtime.threads import usable_cores
 
 
-def spread_squares(comm, count):
+def distributed_squares(comm, count):
     with connect(comm) as ranks, RankRun(ranks, threads=2) as run:
 
         def task(k):
             assert run.budget.free() > 0 and not run.stopping()  # Local inside a task.
-            return sum(run.spread(lambda j: k, range(k))), ranks.rank
+            return sum(run.distribute(lambda j: k, range(k))), ranks.rank
 
-        return run.spread(task, range(count))
+        return run.distribute(task, range(count))
 
 
 @pytest.mark.parametrize("count", [0, 2, 12])
-def test_spread_shares_tasks_evenly_and_gives_every_rank_all_results(cluster, count):
-    first, *others = cluster.run(3, spread_squares, count)
+def test_distribute_shares_tasks_evenly_and_gives_every_rank_all_results(cluster, count):
+    first, *others = cluster.run(3, distributed_squares, count)
     assert [square for square, _ in first] == [k * k for k in range(count)]
     assert np.ptp(np.bincount([rank for _, rank in first], minlength=3)) <= 1
     assert others == [first, first]
@@ -34,10 +34,10 @@ def test_spread_shares_tasks_evenly_and_gives_every_rank_all_results(cluster, co
 
 def lone_task(comm):
     with connect(comm) as ranks, RankRun(ranks) as run:
-        return run.spread(lambda _: run.spread(lambda _: ranks.rank, range(2)), [None])
+        return run.distribute(lambda _: run.distribute(lambda _: ranks.rank, range(2)), [None])
 
 
-def test_a_lone_task_spreads_its_own_work(cluster):
+def test_a_lone_task_distributes_its_own_work(cluster):
     assert cluster.run(2, lone_task) == [[[0, 1]]] * 2
 
 
@@ -98,7 +98,7 @@ def stop_inside_a_task(comm):
             run.check()
 
         with pytest.raises(Stopped):
-            run.spread(task, range(3))
+            run.distribute(task, range(3))
         return run.stop_reason
 
 
@@ -114,7 +114,7 @@ def fail_beside_endless_work(comm):
                 time.sleep(0.01)
             raise MemoryError("first task")
 
-        run.spread(task, range(3))
+        run.distribute(task, range(3))
 
 
 def test_a_failure_interrupts_the_tasks_of_other_ranks(cluster):

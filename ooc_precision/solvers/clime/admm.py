@@ -49,7 +49,7 @@ def solve_by_admm(problem: Problem, state: Columns, run: Run) -> None:
 
     def solve_wave(columns: Array) -> list[Outcome]:
         blocks = [columns[first::workers] for first in range(min(workers, len(columns)))]
-        return run.spread(lambda block: solve_block(problem, layout, block), blocks)
+        return run.distribute(lambda block: solve_block(problem, layout, block), blocks)
 
     width = block_width(problem.size, run.free_threads, run)
     solve_in_waves(state, workers * width, solve_wave, run)

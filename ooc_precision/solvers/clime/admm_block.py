@@ -162,7 +162,7 @@ class _Block:
         self.at_restart[which], self.restarted_at[which] = self.residual[which], iteration
 
     def _residual(self, x: Array, y: Array, sx: Array, sy: Array) -> Array:
-        problem, spread = self._problem, self._problem.spread[self._layout.variables]
+        problem, std = self._problem, self._problem.std[self._layout.variables]
         rows = np.flatnonzero(self.own >= 0)
         slack, own_dual = abs(sx), np.zeros(len(x))
         slack[rows, self.own[rows]] = abs(sx[rows, self.own[rows]] - 1)
@@ -170,12 +170,12 @@ class _Block:
         radius = slack.max(axis=1, initial=problem.alpha)
         dual_excess = fused("abs(sy) - w", sy=sy, w=self._weights).max(axis=1, initial=0)
         objective = problem.objectives(self.columns, self._widened(x))
-        reach = fused("abs(x) + abs(y)", x=x, y=y) @ spread
+        reach = fused("abs(x) + abs(y)", x=x, y=y) @ std
         *sums, reach = self._layout.sum(np.array([objective, own_dual, abs(y).sum(axis=1), reach]))
         measures = Measures(
             *self._layout.max(np.array([radius - problem.alpha, dual_excess])), *sums
         )
-        unseen = ROUNDING * problem.spread.max() * reach
+        unseen = ROUNDING * problem.std.max() * reach
         return measures.residual(problem.alpha, problem.covariance.diagonal[self.columns]) + unseen
 
     def _widened(self, x: Array) -> sp.csr_array:

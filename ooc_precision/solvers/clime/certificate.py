@@ -35,7 +35,7 @@ def certify(
 
     def reach(vectors: sp.csr_array) -> Array:
         """A bound on the terms of any entry of vectors @ S."""
-        return problem.spread.max() * (abs(vectors) @ problem.spread)
+        return problem.std.max() * (abs(vectors) @ problem.std)
 
     ray_factors = _RAY_NORM / np.maximum(reach(solved.rays), 1e-200)
     stacked = sp.vstack([solved.theta, solved.dual, solved.rays], format="csr")

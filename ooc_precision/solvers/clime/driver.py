@@ -9,14 +9,14 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from ooc_precision.covariance.base import Covariance
-from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError, Stopped
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.clime.active_set import solve_exactly
 from ooc_precision.solvers.clime.columns import BY_ADMM, BY_SIMPLEX, Columns
 from ooc_precision.solvers.clime.problem import ROUNDING, Problem, pose, row_of_each
 from ooc_precision.solvers.clime.restricted import whole_correlation
-from ooc_precision.solvers.solution import Penalty, Solution, Stopping
+from ooc_precision.solvers.clime.solution import ClimeSolution
+from ooc_precision.solvers.solution import Penalty, Stopping
 
 
 @dataclass(frozen=True)
@@ -34,12 +34,11 @@ def solve(
     settings: Settings,
     start: sp.csr_array | None,
     run: Run,
-) -> Solution:
-    """`extras["column_alpha"]` has the alpha at which each column was solved."""
+) -> ClimeSolution:
     problem = pose(covariance, penalty, settings.stopping, settings.processes)
     if problem.size == 0 or problem.alpha >= 1:
         nothing = sp.csr_array((problem.size,) * 2)
-        return Solution(nothing, 0.0, 0.0, 0, {}, _extras(np.full(problem.size, problem.alpha)))
+        return ClimeSolution(nothing, 0.0, 0.0, 0, {}, np.full(problem.size, problem.alpha))
     if problem.alpha == 0:
         return _inverse(problem, settings.symmetrize, run)
     state = Columns(problem, run)
@@ -51,18 +50,14 @@ def solve(
         solve_exactly(problem, state, run)
     state.save()
     counts = {"admm": state.status == BY_ADMM, "simplex": state.status == BY_SIMPLEX}
-    return Solution(
+    return ClimeSolution(
         _as_precision(state.theta, settings.symmetrize),
         float(state.residual.max()),
         float(problem.objectives(np.arange(problem.size), state.theta).sum()),
         int(state.iterations.max()),
         {name: int(chosen.sum()) for name, chosen in counts.items() if chosen.any()},
-        _extras(state.alpha),
+        state.alpha,
     )
-
-
-def _extras(column_alpha: Array) -> dict[str, Array]:
-    return {"column_alpha": column_alpha}
 
 
 def _as_precision(theta: sp.csr_array, symmetrize: bool) -> sp.csr_array:
@@ -77,9 +72,9 @@ def _as_precision(theta: sp.csr_array, symmetrize: bool) -> sp.csr_array:
     return sp.csr_array(above + above.T + sp.diags_array(theta.diagonal()))
 
 
-def _inverse(problem: Problem, symmetrize: bool, run: Run) -> Solution:
+def _inverse(problem: Problem, symmetrize: bool, run: Run) -> ClimeSolution:
     """At alpha = 0 the only feasible point is the inverse of S."""
-    p, n, spread = problem.size, problem.covariance.n_samples, problem.spread
+    p, n, std = problem.size, problem.covariance.n_samples, problem.std
     singular = InputError(
         f"alpha=0 asks for the inverse of S, which is singular or nearly so ({n:,} samples, "
         f"{p:,} variables). Use an alpha above 0."
@@ -94,9 +89,9 @@ def _inverse(problem: Problem, symmetrize: bool, run: Run) -> Solution:
         except la.LinAlgError:
             raise singular from None
         errors = abs(inverse @ correlation - identity) + ROUNDING * abs(inverse).sum(axis=1)
-    residual = float((errors * spread / spread[:, None]).max())
+    residual = float((errors * std / std[:, None]).max())
     if not residual <= problem.stopping.tol:
         raise singular
-    theta = sp.csr_array(inverse / spread / spread[:, None])
+    theta = sp.csr_array(inverse / std / std[:, None])
     precision, objective = _as_precision(theta, symmetrize), float(abs(theta).sum())
-    return Solution(precision, residual, objective, 1, {"inverse": p}, _extras(np.zeros(p)))
+    return ClimeSolution(precision, residual, objective, 1, {"inverse": p}, np.zeros(p))

@@ -28,7 +28,7 @@ class Problem:
     surcharge: sp.csr_array
     stopping: Stopping
     #: The square roots of the diagonal of S.
-    spread: Array
+    std: Array
     #: How many processes share the work.
     processes: int
 
@@ -63,16 +63,16 @@ def pose(
             "At alpha=0 CLIME admits only the inverse of S, so no pair can be held at zero. "
             "Raise alpha."
         )
-    spread = np.sqrt(covariance.diagonal)
-    if alpha < 1 and len(spread) and ROUNDING * spread.max() > stopping.tol * spread.min() / 10:
+    std = np.sqrt(covariance.diagonal)
+    if alpha < 1 and len(std) and ROUNDING * std.max() > stopping.tol * std.min() / 10:
         raise InputError(
-            f"The standard deviations run from {spread.min():.3g} to {spread.max():.3g}, so "
+            f"The standard deviations run from {std.min():.3g} to {std.max():.3g}, so "
             f"CLIME's constraints cannot be met to tol={stopping.tol:g} in double precision. "
             "Use standardize=True, or raise tol."
         )
     extra = values / alpha - 1 if alpha else np.zeros(len(values))
-    upper = sp.csr_array((extra, (rows, columns)), (len(spread),) * 2)
-    return Problem(covariance, alpha, sp.csr_array(upper + upper.T), stopping, spread, processes)
+    upper = sp.csr_array((extra, (rows, columns)), (len(std),) * 2)
+    return Problem(covariance, alpha, sp.csr_array(upper + upper.T), stopping, std, processes)
 
 
 class Measures(NamedTuple):

@@ -34,8 +34,8 @@ class Solved(NamedTuple):
 def whole_correlation(problem: Problem, run: Run) -> Array:
     everything = np.arange(problem.size)
     matrix = np.ascontiguousarray(problem.covariance.block(everything, everything, run))
-    matrix /= problem.spread
-    matrix /= problem.spread[:, None]
+    matrix /= problem.std
+    matrix /= problem.std[:, None]
     return matrix
 
 
@@ -69,7 +69,7 @@ def solve_on_sets(
         matrix_starts = offsets(sizes[part] ** 2)
         matrices = np.empty(matrix_starts[-1])
         own_starts = starts[part.start : part.stop + 1]
-        _unpack(members, own_starts, entries[pair_starts[part.start] :], problem.spread, matrices)
+        _unpack(members, own_starts, entries[pair_starts[part.start] :], problem.std, matrices)
         return sizes[part], members, starts[part], matrices, matrix_starts
 
     return _solve(problem, columns, alpha, layout, run)
@@ -90,13 +90,13 @@ def _solve(
         programs = Programs(
             columns[part].astype(np.int32),
             *(sizes, members, member_starts, matrices, matrix_starts),
-            *(alpha[part].copy(), problem.spread, surcharge),
+            *(alpha[part].copy(), problem.std, surcharge),
         )
         entries, work = _pivot_through(programs, count, run)
         return entries.shifted(part.start, 0), programs.alpha, work
 
     parts = spans(count, -(-count // (_TASKS_PER_THREAD * run.threads * problem.processes)))
-    pieces, alphas, work = zip(*run.spread(task, parts), strict=True)
+    pieces, alphas, work = zip(*run.distribute(task, parts), strict=True)
     rows, variables, values = join(pieces)
     stacked = sp.csr_array((values, (rows, variables)), (3 * count, problem.size))
     stacked.eliminate_zeros()
@@ -151,7 +151,7 @@ def _list_pairs(members: Array, starts: Array, pairs: Array) -> None:
 
 
 @kernel
-def _unpack(members: Array, starts: Array, entries: Array, spread: Array, out: Array) -> None:
+def _unpack(members: Array, starts: Array, entries: Array, std: Array, out: Array) -> None:
     """Lay the correlation matrices end to end, from the entries of S that `_list_pairs` names."""
     at = corner = 0
     for c in range(len(starts) - 1):
@@ -159,7 +159,7 @@ def _unpack(members: Array, starts: Array, entries: Array, spread: Array, out: A
         for a in range(m):
             out[corner + a * m + a] = 1.0
             for b in range(a):
-                value = entries[at] / (spread[members[first + a]] * spread[members[first + b]])
+                value = entries[at] / (std[members[first + a]] * std[members[first + b]])
                 out[corner + a * m + b] = out[corner + b * m + a] = value
                 at += 1
         corner += m * m

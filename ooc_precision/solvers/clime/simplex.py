@@ -38,7 +38,7 @@ class Programs(NamedTuple):
     matrix_starts: Array
     #: The radius wanted. Raised in place where it is infeasible.
     alpha: Array
-    spread: Array
+    std: Array
     #: The CSR arrays of the weights less one.
     surcharge: tuple[Array, Array, Array]
 
@@ -274,7 +274,7 @@ def _begin(programs: Any, members: Array, own: int, basis: Any) -> None:
     column, (extra, variables, starts) = members[own], programs.surcharge
     entry = starts[column]
     for i in range(len(members)):
-        basis.costs[i] = basis.widths[i] = programs.spread[column] / programs.spread[members[i]]
+        basis.costs[i] = basis.widths[i] = programs.std[column] / programs.std[members[i]]
         basis.prices[i], basis.residuals[i] = 0.0, i == own
         while entry < starts[column + 1] and variables[entry] <= members[i]:
             if variables[entry] == members[i]:
@@ -338,7 +338,7 @@ def advance(programs: Any, basis: Any, labels: Array, values: Array) -> float:
             for a in range(k):
                 at, variable = counts[WRITTEN], members[which[a]]
                 labels[0, at], labels[1, at], labels[2, at] = kind, c, variable
-                values[at] = vector[a] / (programs.spread[variable] * programs.spread[members[own]])
+                values[at] = vector[a] / (programs.std[variable] * programs.std[members[own]])
                 counts[WRITTEN] += 1
         counts[PIVOTS] = 0
     return work

@@ -29,8 +29,8 @@ def _no_minimum(cause: str) -> InputError:
 def _correlations(problem: Problem, variables: Array, run: Run) -> Array:
     run.budget.require(32 * len(variables) ** 2, "checking that S is regular", "raise alpha")
     block = problem.covariance.block(variables, variables, run)
-    spread = np.sqrt(problem.covariance.diagonal[variables])
-    return block / spread / spread[:, None]
+    std = np.sqrt(problem.covariance.diagonal[variables])
+    return block / std / std[:, None]
 
 
 def check_problem(problem: Problem, run: Run) -> None:

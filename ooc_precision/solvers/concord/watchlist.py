@@ -39,7 +39,7 @@ _LEAST_SEEN = 50
 class Watchlist:
     def __init__(self, problem: Problem, iterate: Entries, combiner: Combiner, run: Run) -> None:
         self._problem, self._combiner, self._run = problem, combiner, run
-        self._spread = np.sqrt(problem.covariance.diagonal)
+        self._std = np.sqrt(problem.covariance.diagonal)
         keys = union(iterate.keys, problem.exceptions.keys)
         #: Bounds on the watched pairs, which include the diagonal, the support and the exceptions.
         self.bounds = Entries(keys, np.full(len(keys), math.inf))
@@ -58,16 +58,16 @@ class Watchlist:
 
     def follow(self, before: Entries, after: Entries, product: Array) -> None:
         """Account for a move within one working set, where G is now `product`."""
-        p, spread = self._problem.size, self._spread
+        p, std = self._problem.size, self._std
         keys, bounds = self.bounds
         if (change := abs(after.values - before.values)).any():
             rows, columns = np.divmod(after.keys, p)
-            moved = np.bincount(rows, change * spread[columns], p)
-            moved += np.bincount(columns, change * spread[rows] * (rows != columns), p)
+            moved = np.bincount(rows, change * std[columns], p)
+            moved += np.bincount(columns, change * std[rows] * (rows != columns), p)
             self._exact = False
-            self.ceilings += moved * spread.max()
+            self.ceilings += moved * std.max()
             rows, columns = np.divmod(keys, p)
-            bounds += (moved[rows] * spread[columns] + moved[columns] * spread[rows]) / 2
+            bounds += (moved[rows] * std[columns] + moved[columns] * std[rows]) / 2
         bounds[np.searchsorted(keys, after.keys)] = abs(product)
 
     def violators(self, iterate: Entries) -> Entries:

@@ -156,7 +156,7 @@ class _Fit:
                 own = DenseCovariance(self._covariance.block(group, group, run), n)
                 tasks.append(self._task(problem, group, own, np.arange(len(group))))
             costs = [len(task.problem.s) * task.problem.size + 1e6 for task in tasks]
-            self._keep(run.spread(work, tasks, costs), members)
+            self._keep(run.distribute(work, tasks, costs), members)
 
     def _solve_large(self, members: Array) -> None:
         n_pairs = self._parts.degrees[members].sum() / 2

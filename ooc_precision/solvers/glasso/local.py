@@ -124,7 +124,7 @@ class _Rows:
             due = np.flatnonzero((self._colours == colour) & (self.drift > drift))
             for wave in self._waves(len(due)):
                 tasks = [due[part] for part in wave]
-                results = self._run.spread(work, tasks)
+                results = self._run.distribute(work, tasks)
                 self._spend(wave, [cost for _, cost in results])
                 for rows, (new, _) in zip(tasks, results, strict=True):
                     if not ((new[2] > 0) & (new[2] < 1e6)).all():
@@ -147,7 +147,7 @@ class _Rows:
         pieces, outsiders = [], PairList(run)
         with run.phase("Checking", p, "variables") as phase:
             for wave in self._waves(p):
-                results = run.spread(lambda part: self._inspect(part, eps), wave)
+                results = run.distribute(lambda part: self._inspect(part, eps), wave)
                 self._spend(wave, [cost for *_, cost in results])
                 for figures, pairs, _ in results:
                     pieces.append(figures)

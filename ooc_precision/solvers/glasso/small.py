@@ -49,7 +49,7 @@ def solve_small(
 
     tasks = spans(len(sizes), -(-len(sizes) // min(len(s) // _TASK_ENTRIES + 1, 16)))
     t, residuals, objectives, n_iter = map(
-        np.concatenate, zip(*run.spread(solve, tasks), strict=True)
+        np.concatenate, zip(*run.distribute(solve, tasks), strict=True)
     )
     solved = (residuals <= squares[2]) & (np.maximum.reduceat(t, starts[:-1]) < _LARGEST_DIAGONAL)
     kept = np.flatnonzero(solved[owner] & (i <= j) & (t != 0))

@@ -39,7 +39,7 @@ class Correlations:
         self.groups, self.team = groups, team
         self._covariance, self._run = covariance, run
         self._vectors = team.vectors(covariance)
-        self.spread = np.sqrt(covariance.diagonal)[groups.order]
+        self.std = np.sqrt(covariance.diagonal)[groups.order]
         self.n_pairs = int((np.arange(groups.size) - groups.start).sum())
         n, largest = covariance.n_samples, int((groups.stop - groups.start).max())
         slow = self._vectors is not None and n * self.n_pairs > _SLOW_IN_FLOAT64
@@ -66,12 +66,12 @@ class Correlations:
     def entries(self, rows: Array, columns: Array) -> Array:
         order = self.groups.order
         values = self._covariance.entries(order[rows], order[columns], self._run)
-        return values / (self.spread[rows] * self.spread[columns])
+        return values / (self.std[rows] * self.std[columns])
 
     def block(self, rows: Array | slice, columns: Array | slice) -> Array:
         order = self.groups.order
         values = self._covariance.block(order[rows], order[columns], self._run)
-        return fused("s / a / b", s=values, a=self.spread[rows, None], b=self.spread[columns])
+        return fused("s / a / b", s=values, a=self.std[rows, None], b=self.std[columns])
 
     def forget(self, size: float) -> None:
         """Give up kept slabs until `size` more bytes fit, or none are left."""
@@ -122,7 +122,7 @@ class Correlations:
     def _unit_vectors(self, positions: slice) -> Panel:
         assert self._vectors is not None
         values, shift, factor = self._vectors(self.groups.order[positions]).parts
-        return Panel(values, shift, factor / self.spread[positions])
+        return Panel(values, shift, factor / self.std[positions])
 
     def _fill(self, left: Panel, right: Array, out: Array, rows: slice) -> None:
         self._run.check()

@@ -37,7 +37,6 @@ class Settings:
 
 
 def solve(covariance: Covariance, settings: Settings, run: Run) -> Solution:
-    """`extras` has the "duplicates" and the "closed" variables, which were denied edges."""
     p = covariance.n_variables
     run.budget.require(_BYTES_PER_VARIABLE * p, f"greedy selection on {p:,} variables")
     groups = find_groups(covariance, settings.min_gain, run)
@@ -58,7 +57,7 @@ class _Selection:
         self._settings, self._run = settings, run
         self._leave = _BACKWARD_SHARE * settings.min_gain
         # A gain is about a squared misfit, so the refit must also be fine against min_gain.
-        wanted = settings.stopping.tol / max(correlations.spread.max() ** 2, 1) / 2
+        wanted = settings.stopping.tol / max(correlations.std.max() ** 2, 1) / 2
         self._tol = max(min(wanted, math.sqrt(settings.min_gain) / 100), _FINEST_TOL)
         self._factored: Factored | None = None
 
@@ -103,8 +102,8 @@ class _Selection:
         return Pairs(pattern.rows, pattern.columns, worth - self._leave).where(worth < self._leave)
 
     def _residual(self, w: Array, strong: Pairs, weak: Pairs) -> float:
-        model, spread = self._state.model, self._correlations.spread
-        scales = np.append(spread**2, spread[model.pattern.rows] * spread[model.pattern.columns])
+        model, std = self._state.model, self._correlations.std
+        scales = np.append(std**2, std[model.pattern.rows] * std[model.pattern.columns])
         excess = strong.values.max(initial=0) - self._settings.min_gain
         return float(max((abs(model.s - w) * scales).max(), excess, -weak.values.min(initial=0)))
 

@@ -49,15 +49,15 @@ def find_groups(covariance: Covariance, min_gain: float, run: Run) -> Groups:
 
 
 def _labels(covariance: Covariance, correlation: float, run: Run) -> Array:
-    p, spread = covariance.n_variables, np.sqrt(covariance.diagonal)
+    p, std = covariance.n_variables, np.sqrt(covariance.diagonal)
     if p <= _WORTH_SCREENING:
         return np.zeros(p, int)
-    threshold = float(f"{correlation * spread.min() ** 2 * 0.999:.4g}")
+    threshold = float(f"{correlation * std.min() ** 2 * 0.999:.4g}")
     if (covariance.sample_magnitudes(run, _SAMPLE_SIDE) > threshold).mean() > _MOST_STRONG:
         return np.zeros(p, int)
     first_member = np.arange(p)
     for rows, columns, values in covariance.screen(threshold, run).chunks():
-        strong = abs(values) > correlation * spread[rows] * spread[columns]
+        strong = abs(values) > correlation * std[rows] * std[columns]
         ends = first_member[rows[strong]], first_member[columns[strong]]
         links = sp.csr_array((np.ones(len(ends[0]), bool), ends), (p, p))
         merged = connected_components(links, directed=False)[1][first_member]

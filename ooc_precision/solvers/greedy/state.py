@@ -12,7 +12,7 @@ from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.greedy.groups import Groups
 from ooc_precision.solvers.greedy.model import Model
-from ooc_precision.solvers.solution import Solution
+from ooc_precision.solvers.greedy.solution import GreedySolution
 
 _NAME = "greedy"
 
@@ -48,19 +48,20 @@ class State:
             rounds=self.rounds,
         )
 
-    def solution(self, groups: Groups, variances: Array) -> Solution:
+    def solution(self, groups: Groups, variances: Array) -> GreedySolution:
         """On the scale of S, with the variables that are in no group."""
         p, order, pattern = len(variances), groups.order, self.model.pattern
         diagonal = np.ones(p)
         diagonal[order] = self.model.t[: pattern.size]
-        ends, spread = (order[pattern.rows], order[pattern.columns]), np.sqrt(variances)
-        values = self.model.t[pattern.size :] / (spread[ends[0]] * spread[ends[1]])
+        ends, std = (order[pattern.rows], order[pattern.columns]), np.sqrt(variances)
+        values = self.model.t[pattern.size :] / (std[ends[0]] * std[ends[1]])
         half = sp.csr_array((values, ends), (p, p))
-        return Solution(
+        return GreedySolution(
             sp.csr_array(half + half.T + sp.diags_array(diagonal / variances)),
             self.residual,
             self.objective + p - groups.size + float(np.log(variances).sum()),
             self.rounds,
             {"greedy": p},
-            {"duplicates": order[np.ravel(self.duplicates[:2])], "closed": order[self.closed]},
+            duplicates=order[np.ravel(self.duplicates[:2])],
+            closed=order[self.closed],
         )

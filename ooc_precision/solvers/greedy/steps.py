@@ -102,7 +102,7 @@ def step_blocks(
     owner = np.full(p, -1)
     for wave in spans(len(layer), run.threads * correlations.team.size):
         tasks = [(b, correlations.block(b.positions, b.positions)) for b in layer[wave]]
-        for number, (own, found, s) in enumerate(run.spread(step, tasks), wave.start):
+        for number, (own, found, s) in enumerate(run.distribute(step, tasks), wave.start):
             diagonal[layer[number].positions], owner[layer[number].positions] = own, number
             edges.append(found)
             correlation.append(s)

@@ -71,8 +71,8 @@ class Multinomial:
         dense, out = self.design.dense(block), np.zeros((len(x) + 1, len(x)))
         chances = softmax(self._scores(dense, x), axis=1)
         for some in spans(len(dense), max(len(dense) // self.n_classes, _LEAST_ROWS)):
-            spread = (chances[some, :, None] * dense[some, None]).reshape(-1, len(x))
-            out[:-1] -= spread.T @ spread
+            weighted = (chances[some, :, None] * dense[some, None]).reshape(-1, len(x))
+            out[:-1] -= weighted.T @ weighted
         for own, chance in zip(spans(len(x), self.design.size), chances.T, strict=True):
             scaled = dense * np.sqrt(chance * (1 - chance))[:, None]
             out[own, own] = scaled.T @ scaled

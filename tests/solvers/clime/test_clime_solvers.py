@@ -77,7 +77,7 @@ def test_an_infeasible_column_gets_the_least_feasible_alpha_of_two_digits(settin
     least = np.array([least_feasible_alpha(s, j) for j in range(16)])
     expected = np.where(least > 0.3, np.ceil(100 * least) / 100, 0.3)
     assert 0 < (least > 0.3).sum() < 16
-    np.testing.assert_allclose(solution.extras["column_alpha"], expected)
+    np.testing.assert_allclose(solution.column_alpha, expected)
     assert_solves(s, solution.precision.toarray(), expected, tol=tolerance(settings))
 
 
@@ -91,10 +91,8 @@ def test_alpha_is_not_raised_where_a_variable_outside_the_working_set_helps(on_s
         least_feasible_alpha(s[:2, :2], 0, [0]) > 0.47 > least_feasible_alpha(s, 0, weights[0] < 2)
     )
     solution = solved(x, 0.47, on_sets, run, pairs_of(weights, 0.47))
-    assert solution.extras["column_alpha"][0] == 0.47
-    assert_solves(
-        s, solution.precision.toarray(), solution.extras["column_alpha"], weights, 1e-6, [0]
-    )
+    assert solution.column_alpha[0] == 0.47
+    assert_solves(s, solution.precision.toarray(), solution.column_alpha, weights, 1e-6, [0])
 
 
 def test_a_basis_may_outgrow_its_first_room(run, monkeypatch):
