@@ -6,6 +6,9 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+
+from ooc_precision.runtime.kernel_cache import KernelCache
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
@@ -16,10 +19,32 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     # A callee that is not inlined exists in several copies, whose sums are ordered differently.
     # Which one runs follows the order of loading, so a first run would give other bits.
     options["forceinline"] = True
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder is writable: compile in every process.
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(**options)(function)
+    if dispatcher is not function:  # NUMBA_DISABLE_JIT hands the function back.
+        _use_cache(dispatcher, repr(sorted((k, _ordered(v)) for k, v in options.items())))
+    return dispatcher
+
+
+def _ordered(option: Any) -> Any:
+    return sorted(option) if isinstance(option, set) else option
+
+
+def _use_cache(dispatcher: Any, options: str) -> None:
+    """The folder is tried at the first call, as most kernels are imported and never called."""
+    load_or_compile = dispatcher.compile
+
+    def in_turn(signature: Any) -> Any:
+        with global_compiler_lock:
+            if not isinstance(dispatcher._cache, KernelCache):
+                with contextlib.suppress(RuntimeError, OSError):  # No folder is writable.
+                    codegen = dispatcher.targetctx.codegen()
+                    dispatcher._cache = KernelCache(dispatcher.py_func, options, codegen)
+            if signature in dispatcher.overloads or not isinstance(dispatcher._cache, KernelCache):
+                return load_or_compile(signature)
+            with dispatcher._cache.turn_to_compile(signature):
+                return load_or_compile(signature)
+
+    dispatcher.compile = in_turn
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
