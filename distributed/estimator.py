@@ -8,6 +8,7 @@ import numpy as np
 
 from ooc_precision.covariance.prepare import Prepared
 from ooc_precision.data.source import Source
+from ooc_precision.data.transforms import CHANGES
 from ooc_precision.estimators.base import PrecisionEstimator
 from ooc_precision.estimators.parameters import parameter, parameters_of
 from ooc_precision.estimators.resources import Resources
@@ -17,7 +18,7 @@ from ooc_precision.runtime.run import Run
 from .prepare import prepare, prepare_dealt
 from .ranks import Ranks
 from .run import RankRun
-from .shards import Shards, check_same_input, names_shards, own_input
+from .shards import Shards, check_same_input, continued, names_shards, own_input
 
 _UNSPLIT = "Every rank read all of this input and screened all pairs; only the solve was shared."
 
@@ -83,7 +84,11 @@ class PrecisionOverRanks(OverRanks, PrecisionEstimator):
         if sharded:
             self._check_shardable()
         with cast(RankRun, run).apart():
-            source = super()._open(own_input(data, control), run)
+            source = self._open_untransformed(own_input(data, control), run)
+        if sharded and self.data_transform in CHANGES:
+            source = continued(source, control)
+        with cast(RankRun, run).apart():
+            source = self._transformed(source, run)
         if sharded:
             return Shards(source, control)
         check_same_input(source, control)
@@ -104,8 +109,8 @@ class PrecisionOverRanks(OverRanks, PrecisionEstimator):
             if _UNSPLIT not in source.notes and cast(RankRun, run).ranks.size > 1:
                 source.notes.append(_UNSPLIT)
             return super()._prepare(source, run)
-        if self.missing or self.data_transform:
-            fill, scores = bool(self.missing), bool(self.data_transform)
+        if self.missing or self._takes_ranks:
+            fill, scores = bool(self.missing), self._takes_ranks
             return prepare_dealt(source, self.standardize, cast(RankRun, run), fill, scores)
         return prepare(source, self.standardize, cast(RankRun, run))
 

@@ -29,6 +29,9 @@ class RowRange(View):
         rows = slice(self._first + samples.start, self._first + samples.stop)
         return self.inner.read(rows, variables)
 
+    def input_rows(self) -> Array:
+        return self.inner.input_rows()[self._first : self._first + self.n_samples]
+
     def describe_place(self, sample: int, variable: int) -> str:
         return self.inner.describe_place(self._first + sample, variable)
 

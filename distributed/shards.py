@@ -7,7 +7,7 @@ import numpy as np
 
 from ooc_precision.data.formats import split_name
 from ooc_precision.data.raw import RawFile, RawSource
-from ooc_precision.data.source import Source
+from ooc_precision.data.source import Source, View
 from ooc_precision.runtime.arrays import Array, offsets, spans
 from ooc_precision.runtime.errors import InputError
 
@@ -81,6 +81,40 @@ class Shards(Source):
 
     def read(self, samples: slice, variables: slice) -> Array:
         raise TypeError("No rank can read the samples of all shards.")
+
+
+class _Continued(View):
+    """A shard, after the last sample of the shards before it."""
+
+    def __init__(self, inner: Source, earlier: Array) -> None:
+        super().__init__(inner, np.result_type(inner.dtype, earlier))
+        self.n_samples, self._earlier = inner.n_samples + 1, earlier
+
+    def read(self, samples: slice, variables: slice) -> Array:
+        shape = samples.stop - samples.start, variables.stop - variables.start
+        block, own = np.empty(shape, self.dtype), slice(max(samples.start - 1, 0), samples.stop - 1)
+        if samples.start == 0:
+            block[:1] = self._earlier[:, variables]
+        if own.stop > own.start:
+            block[own.start - own.stop :] = self.inner.read(own, variables)
+        return block
+
+    def input_rows(self) -> Array:
+        return np.r_[-1, self.inner.input_rows()]
+
+    def describe_place(self, sample: int, variable: int) -> str:
+        if sample == 0:
+            return f"the end of the shard before, {self.describe_variable(variable)}"
+        return self.inner.describe_place(sample - 1, variable)
+
+
+def continued(own: Source, ranks: Ranks) -> Source:
+    """The shard, extended so that the change from one shard to the next is not lost."""
+    n, p = own.n_samples, own.n_variables
+    last = np.array(own.read(slice(n - 1, n), slice(0, p))) if n else None
+    earlier = [row for row in ranks.allgather(last)[: ranks.rank] if row is not None]
+    # `Shards` refuses a shard of another width.
+    return _Continued(own, earlier[-1]) if earlier and earlier[-1].size == p else own
 
 
 def own_rows(source: Source, ranks: Ranks) -> Source:

@@ -50,7 +50,7 @@ class ClimeOverRanks(PrecisionOverRanks, Clime):
 
     def _prepare(self, source: Source, run: Run) -> Prepared:
         """Tall data becomes a Gram matrix, unless groups are asked for."""
-        if self.groups is None or self.missing or self.data_transform:
+        if self.groups is None or self.missing or self._takes_ranks:
             return super()._prepare(source, run)
         return prepare_dealt(source, self.standardize, cast(RankRun, run))
 

@@ -10,6 +10,7 @@ from ooc_precision.cli.options import estimator_options
 from ooc_precision.data.formats import split_name
 from ooc_precision.data.formats.store import write_store
 from ooc_precision.data.source import Source
+from ooc_precision.data.transforms import TRANSFORMS, transformed
 from ooc_precision.estimators.parameters import check_parameters
 from ooc_precision.estimators.reading import Opening
 from ooc_precision.runtime.errors import InputError, Stopped
@@ -26,6 +27,11 @@ _COPY_BYTES = 48 * MB  # PyTables, and the tiles on their way.
 @click.argument("data")
 @click.argument("store", required=False)
 @click.option("-o", "--output", help="The store to write, ending in .h5. May also follow DATA.")
+@click.option(
+    "--transform",
+    type=click.Choice(list(TRANSFORMS)),
+    help="Store the values after this transform of fit's. Do not repeat it there.",
+)
 @click.option("--memory", help="Cap on the peak resident memory, such as 800MB or 4GB.")
 @click.option("--threads", type=click.IntRange(1), help="By default, every usable core.")
 @click.option("--progress/--no-progress", default=True, help="Show the long steps on stderr.")
@@ -33,6 +39,7 @@ def convert(
     data: str,
     store: str | None,
     output: str | None,
+    transform: str | None,
     memory: str | None,
     threads: int | None,
     progress: bool,
@@ -50,7 +57,7 @@ def convert(
     check_writable(target)
     with Run(memory, threads, progress=progress) as run:
         try:
-            source = opening._open(data, run)
+            source = transformed(opening._open(data, run), transform, run)
             gaps = _copy(source, target, run)
         except Stopped:
             raise KeyboardInterrupt from None

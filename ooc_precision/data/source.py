@@ -105,6 +105,10 @@ class Source(ABC):
         width = max(math.ceil(TILE_VALUES / height) // wide, 1) * wide
         return [(rows, columns) for rows in spans(n, height) for columns in spans(p, width)]
 
+    def input_rows(self) -> Array:
+        """For each sample, its place among those of the input, some of which may be left out."""
+        return np.arange(self.n_samples)
+
     def describe_variable(self, index: int) -> str:
         return _describe("column", index, self.names)
 
@@ -156,6 +160,9 @@ class View(Source):
     def grain(self) -> tuple[int, int]:
         return self.inner.grain
 
+    def input_rows(self) -> Array:
+        return self.inner.input_rows()
+
     def describe_variable(self, index: int) -> str:
         return self.inner.describe_variable(index)
 
@@ -178,6 +185,9 @@ class TransposedSource(View):
 
     def read(self, samples: slice, variables: slice) -> Array:
         return self.inner.read(variables, samples).T
+
+    def input_rows(self) -> Array:
+        return np.arange(self.n_samples)
 
     def describe_variable(self, index: int) -> str:
         return _describe("row", index, self.names)

@@ -36,5 +36,8 @@ class SampleSubset(View):
             out[part] = self.inner.read(window, variables)[rows[part] - window.start]
         return out
 
+    def input_rows(self) -> Array:
+        return self.inner.input_rows()[self._rows]
+
     def describe_place(self, sample: int, variable: int) -> str:
         return self.inner.describe_place(int(self._rows[sample]), variable)

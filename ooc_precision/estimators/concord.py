@@ -60,7 +60,7 @@ class Concord(PenalizedEstimator):
     @property
     def _keeps_samples(self) -> bool:
         """Whether tall data, which is otherwise reduced to S, must stay as it is."""
-        return self.solver == "obs" and not (self.missing or self.data_transform)
+        return self.solver == "obs" and not (self.missing or self._takes_ranks)
 
     def _prepare(self, source: Source, run: Run) -> Prepared:
         n, p = source.n_samples, source.n_variables

@@ -168,6 +168,7 @@ def _run_trials(model: Any, survey: _Survey) -> list[_Trial]:
         alpha=survey.alpha,
         transpose=False,
         labels=None,
+        data_transform=model.data_transform if model._takes_ranks else None,
         checkpoint=None,
         progress=False,
         max_time=_TRIAL_LIMIT_SECONDS,

@@ -16,6 +16,7 @@ from ooc_precision.data.missing import Checked, Filled
 from ooc_precision.data.opening import open_source
 from ooc_precision.data.ranks import LikeTraining, normal_scores
 from ooc_precision.data.source import Source
+from ooc_precision.data.transforms import TRANSFORMS, transformed
 from ooc_precision.estimators.parameters import parameter
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
@@ -72,12 +73,25 @@ class Reading(Opening):
     data_transform: str | None = parameter(
         None,
         str,
-        "nonparanormal replaces each variable by the normal scores of its ranks.",
-        choices=("nonparanormal",),
+        "nonparanormal takes the normal scores of each variable's ranks. For counts: clr takes "
+        "centred log-ratios, and log-counts log(1 + counts per 10,000). For series: returns takes "
+        "log returns, and difference the changes.",
+        choices=("nonparanormal", *TRANSFORMS),
         flag="--transform",
     )
 
+    @property
+    def _takes_ranks(self) -> bool:
+        """That transform is learnt from the samples. The others are part of opening them."""
+        return self.data_transform == "nonparanormal"
+
     def _open(self, data: Any, run: Run) -> Source:
+        return self._transformed(self._open_untransformed(data, run), run)
+
+    def _transformed(self, source: Source, run: Run) -> Source:
+        return transformed(source, self.data_transform, run)
+
+    def _open_untransformed(self, data: Any, run: Run) -> Source:
         if self.precomputed and self.n_samples is None:
             raise InputError(
                 "--precomputed needs --n-samples (n_samples in Python): the number of samples "
@@ -95,7 +109,7 @@ class Reading(Opening):
         if self.precomputed:
             return prepare_precomputed(source, int(self.n_samples or 0), self.standardize, run)
         quantiles = None
-        if self.data_transform:
+        if self._takes_ranks:
             check_shape(source)
             source, quantiles = normal_scores(source, self.missing is not None, run)
         if self.missing:
