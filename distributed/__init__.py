@@ -16,7 +16,7 @@ def fit(model: Model, X: Any, y: Any = None, *, comm: Any, **options: Any) -> Mo
     messages and the 8-byte words that it sent. An error on any rank is raised on all.
     """
     # Imported here, so that the command's entry point runs before the slow imports.
-    from ooc_precision.estimators.parameters import parameters_of
+    from ooc_precision.parameters.declaration import parameters_of
     from ooc_precision.runtime.errors import InputError
 
     from .methods import PRECISION_METHODS, REGRESSION_MODELS

@@ -1,7 +1,6 @@
 """What turns a serial estimator into one that runs on every rank."""
 
 import dataclasses
-from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -10,8 +9,8 @@ from ooc_precision.covariance.prepare import Prepared
 from ooc_precision.data.source import Source
 from ooc_precision.data.transforms import CHANGES
 from ooc_precision.estimators.base import PrecisionEstimator
-from ooc_precision.estimators.parameters import parameter, parameters_of
-from ooc_precision.estimators.resources import Resources
+from ooc_precision.parameters.declaration import parameter, parameterized, parameters_of
+from ooc_precision.parameters.resources import Resources
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 
@@ -23,7 +22,7 @@ from .shards import Shards, check_same_input, continued, names_shards, own_input
 _UNSPLIT = "Every rank read all of this input and screened all pairs; only the solve was shared."
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class OverRanks(Resources):
     """Goes before a serial estimator among the bases. Parameters added there become flags."""
 
@@ -75,7 +74,7 @@ class OverRanks(Resources):
                 )
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class PrecisionOverRanks(OverRanks, PrecisionEstimator):
     """The serial solver runs on every rank, over a covariance and a run that share the work."""
 

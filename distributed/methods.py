@@ -1,9 +1,7 @@
 """The estimators that run under MPI."""
 
-from dataclasses import dataclass
-
-from ooc_precision.estimators.glasso import GraphicalLasso
-from ooc_precision.estimators.neighborhood import NeighborhoodSelection
+from ooc_precision.estimators.methods import estimator_classes
+from ooc_precision.parameters.declaration import parameterized
 
 from .clime.estimator import ClimeOverRanks
 from .concord.estimator import ConcordOverRanks
@@ -11,28 +9,20 @@ from .estimator import OverRanks, PrecisionOverRanks
 from .greedy.estimator import GreedyOverRanks
 from .regression.estimators import LassoOverRanks, LinearSVCOverRanks, LogisticOverRanks
 
-
-@dataclass(eq=False, repr=False)
-class GraphicalLassoOverRanks(PrecisionOverRanks, GraphicalLasso):
-    serial = GraphicalLasso
+#: Those with algorithms of their own for MPI. Any other shares its covariance and its run.
+_SPECIAL = {cls.serial: cls for cls in (ClimeOverRanks, ConcordOverRanks, GreedyOverRanks)}
 
 
-@dataclass(eq=False, repr=False)
-class NeighborhoodOverRanks(PrecisionOverRanks, NeighborhoodSelection):
-    serial = NeighborhoodSelection
+def _over_ranks(serial: type) -> type[PrecisionOverRanks]:
+    if serial in _SPECIAL:
+        return _SPECIAL[serial]
+    bases = (PrecisionOverRanks, serial)
+    return parameterized(type(f"{serial.__name__}OverRanks", bases, {"serial": serial}))
 
 
 #: By the name that --method takes.
-PRECISION_METHODS: dict[str, type[PrecisionOverRanks]] = {
-    "glasso": GraphicalLassoOverRanks,
-    "concord": ConcordOverRanks,
-    "clime": ClimeOverRanks,
-    "greedy": GreedyOverRanks,
-    "neighborhood": NeighborhoodOverRanks,
-}
+PRECISION_METHODS = {method: _over_ranks(cls) for method, cls in estimator_classes().items()}
 #: By the name that --model takes.
 REGRESSION_MODELS: dict[str, type[OverRanks]] = {
-    "lasso": LassoOverRanks,
-    "logistic": LogisticOverRanks,
-    "svm": LinearSVCOverRanks,
+    cls._model: cls for cls in (LassoOverRanks, LogisticOverRanks, LinearSVCOverRanks)
 }

@@ -2,7 +2,6 @@
 
 import math
 import os
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import scipy.sparse as sp
 
 from ooc_precision import GraphicalLasso, datasets
 from ooc_precision.estimators.methods import estimator_classes
-from ooc_precision.estimators.parameters import parameter
+from ooc_precision.parameters.declaration import parameter, parameterized
 from ooc_precision.runtime.arrays import Array, spans
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -19,7 +18,7 @@ GRAPHS = {"chain": datasets.chain_precision, "random": datasets.random_precision
 N_SAMPLES = 100
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class _AnySolver(GraphicalLasso):
     """Can also force the solvers that only "auto" picks."""
 

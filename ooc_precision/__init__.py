@@ -4,48 +4,26 @@ The public interface is the names here and the modules `datasets`, `metrics`, `r
 `distributed`. Every other module is private and may change.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from ooc_precision._version import __version__
-from ooc_precision.runtime.errors import BudgetError, InputError
+from ooc_precision._version import __version__ as __version__
+from ooc_precision.runtime.errors import BudgetError as BudgetError
+from ooc_precision.runtime.errors import InputError as InputError
 
 if TYPE_CHECKING:
-    from ooc_precision.estimators.clime import Clime
-    from ooc_precision.estimators.concord import Concord
-    from ooc_precision.estimators.glasso import GraphicalLasso
-    from ooc_precision.estimators.greedy import GreedyPrecision
-    from ooc_precision.estimators.neighborhood import NeighborhoodSelection
-    from ooc_precision.estimators.saving import load
+    from ooc_precision.estimators.methods import *  # noqa: F403
+else:
+    # Estimators are imported on first use, because scikit-learn takes over a second to load.
+    def __getattr__(name: str) -> object:
+        if name[:1].isupper() or name in ("load", "__all__"):
+            from ooc_precision.estimators import methods
 
-__all__ = [
-    "BudgetError",
-    "Clime",
-    "Concord",
-    "GraphicalLasso",
-    "GreedyPrecision",
-    "InputError",
-    "NeighborhoodSelection",
-    "__version__",
-    "load",
-]
-
-# Estimators are imported on first use, because scikit-learn takes over a second to load.
-_MODULES = {
-    "Clime": "clime",
-    "Concord": "concord",
-    "GraphicalLasso": "glasso",
-    "GreedyPrecision": "greedy",
-    "NeighborhoodSelection": "neighborhood",
-    "load": "saving",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
+            found = {cls.__name__: cls for cls in methods.estimator_classes().values()}
+            found["load"] = methods.load
+            found["__all__"] = sorted([*found, "BudgetError", "InputError", "__version__"])
+            if name in found:
+                return found[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.estimators.{_MODULES[name]}"), name)
 
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __getattr__("__all__")

@@ -2,7 +2,7 @@ from pathlib import Path
 
 from ooc_precision.cli.main import main
 from ooc_precision.estimators.methods import estimator_classes
-from ooc_precision.estimators.parameters import parameters_of
+from ooc_precision.parameters.declaration import parameters_of
 
 PAGE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
 

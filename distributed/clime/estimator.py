@@ -2,13 +2,12 @@
 
 import dataclasses
 import functools
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
 from ooc_precision.covariance.prepare import Prepared
 from ooc_precision.data.source import Source
 from ooc_precision.estimators.clime import Clime
-from ooc_precision.estimators.parameters import parameter
+from ooc_precision.parameters.declaration import parameter, parameterized
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 
@@ -20,7 +19,7 @@ if TYPE_CHECKING:
     from ooc_precision.solvers.clime.driver import Settings
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class ClimeOverRanks(PrecisionOverRanks, Clime):
     serial = Clime
 

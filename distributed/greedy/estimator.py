@@ -8,12 +8,12 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
 from ooc_precision.covariance.base import Covariance
 from ooc_precision.data.panel import Panel
 from ooc_precision.estimators.greedy import GreedyPrecision
+from ooc_precision.parameters.declaration import parameterized
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.greedy.team import Team, Value
@@ -43,7 +43,7 @@ class RankTeam(Team):
         return self._run.ranks.allgather(value, "candidates")
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class GreedyOverRanks(PrecisionOverRanks, GreedyPrecision):
     serial = GreedyPrecision
 

@@ -7,10 +7,11 @@ from typing import Any, cast
 import numpy as np
 
 from ooc_precision.data.source import TransposedSource
-from ooc_precision.estimators.labelled import Labelled
-from ooc_precision.estimators.linear import LinearModel
-from ooc_precision.estimators.targets import names_file, open_target, split_target
+from ooc_precision.parameters.declaration import parameterized
 from ooc_precision.regression import Lasso, LinearSVC, LogisticRegression
+from ooc_precision.regression.base import LinearModel
+from ooc_precision.regression.labelled import Labelled
+from ooc_precision.regression.targets import names_file, open_target, split_target
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.regression.convergence import Fit
@@ -36,7 +37,7 @@ class _LabelledShard(Labelled):
         return Rows(TransposedSource(own), slice(0, own.n_variables), team)
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class LinearOverRanks(OverRanks, LinearModel):
     def _open_labelled(self, X: Any, y: Any, run: Run) -> Labelled:
         run = cast(RankRun, run)
@@ -67,16 +68,16 @@ class LinearOverRanks(OverRanks, LinearModel):
         self.report_ = dataclasses.replace(self.report_, peak_memory=peak)
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class LassoOverRanks(Lasso, LinearOverRanks):
     serial = Lasso
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class LogisticOverRanks(LogisticRegression, LinearOverRanks):
     serial = LogisticRegression
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class LinearSVCOverRanks(LinearSVC, LinearOverRanks):
     serial = LinearSVC

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import ooc_precision.distributed as distributed
 
 from harness import cases
 from harness.targets.ranks import first_ranks, mpirun
-from ooc_precision import distributed
 from ooc_precision.runtime.threads import usable_cores
 
 from .common import Suite, converged, sizes, tier, unit

@@ -14,6 +14,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+import ooc_precision.distributed as distributed
 import scipy.sparse as sp
 from ooc_precision.distributed.concord import cost, products
 from ooc_precision.distributed.concord.cost import Plan, Sizes, valid_pairs
@@ -21,7 +22,7 @@ from ooc_precision.distributed.link import Link
 
 from harness.measure import measure
 from harness.targets.ranks import AGREEMENT, distance, first_ranks, mpirun
-from ooc_precision import Concord, datasets, distributed
+from ooc_precision import Concord, datasets
 
 N, P, ALPHA, ITERATIONS = 200, 1920, 0.2, 2
 SLACK = 1.15  # For the framing of messages, and for parts of Ω that hold more than the mean.

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from ooc_precision import InputError
 from ooc_precision.estimators.methods import estimator_classes
-from ooc_precision.estimators.parameters import parameters_of
+from ooc_precision.parameters.declaration import parameters_of
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.solvers.neighborhood import driver as neighborhood
 

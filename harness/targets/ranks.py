@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import ooc_precision.distributed as distributed
 import scipy.sparse as sp
 from ooc_precision.distributed.launch import load_mpi
 from ooc_precision.distributed.session import connect
 
 from harness.measure import measure
-from ooc_precision import datasets, distributed
+from ooc_precision import GraphicalLasso, datasets
 from ooc_precision.estimators.methods import estimator_classes
 
 SPEEDUP = 1.7
@@ -133,7 +134,7 @@ def traffic(args: argparse.Namespace) -> bool:
     """What the busiest rank sends in a graphical lasso, beside the size of the data."""
     data = data_file("chain-10000", args)
     for comm in first_ranks((2, 4, 8, 16)):
-        model = distributed.fit(estimator_classes()["glasso"](0.45), data, comm=comm)
+        model = distributed.fit(GraphicalLasso(0.45), data, comm=comm)
         if comm.rank == 0:
             messages, words = model.traffic_.max(axis=0)
             size = data.stat().st_size // 8

@@ -11,8 +11,8 @@ from ooc_precision.data.formats import split_name
 from ooc_precision.data.formats.store import write_store
 from ooc_precision.data.source import Source
 from ooc_precision.data.transforms import TRANSFORMS, transformed
-from ooc_precision.estimators.parameters import check_parameters
-from ooc_precision.estimators.reading import Opening
+from ooc_precision.parameters.declaration import check_parameters
+from ooc_precision.parameters.reading import Opening
 from ooc_precision.runtime.errors import InputError, Stopped
 from ooc_precision.runtime.files import check_writable
 from ooc_precision.runtime.memory import MB

@@ -7,7 +7,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from ooc_precision.estimators.parameters import Spec, parameters_of
+from ooc_precision.parameters.declaration import Spec, parameters_of
 from ooc_precision.runtime.errors import InputError
 
 _TYPES: dict[type, Any] = {int: int, float: float, os.PathLike: click.Path()}
@@ -16,13 +16,9 @@ _CRITERIA = {"gamma": "ebic", "folds": "cv", "subsamples": "stars", "instability
 _FIRST = ("alpha", "n_edges", "select", "memory", "threads")
 
 
-def _flag(name: str, spec: Spec) -> str:
-    return spec.flag or f"--{name.replace('_', '-')}"
-
-
 def _option(name: str, owners: Mapping[str, tuple[Any, Spec]], shared: bool) -> click.Option:
     default, spec = next(iter(owners.values()))
-    flag, text = _flag(name, spec), spec.help
+    flag, text = spec.flag_for(name), spec.help
     if len({own.choices for _, own in owners.values()}) > 1:
         text += " " + "; ".join(f"{k}: {'|'.join(own.choices)}" for k, (_, own) in owners.items())
         text += "."

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ooc_precision.estimators.saving import check_output
+from ooc_precision.graph.model_files import check_output
 from ooc_precision.graph.tables import TABLE_SUFFIXES
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.files import check_writable

@@ -8,7 +8,7 @@ import click
 from ooc_precision.cli.options import build_estimator, estimator_options
 from ooc_precision.cli.summary import labelled
 from ooc_precision.estimators.methods import estimator_classes
-from ooc_precision.estimators.planning import UNPLANNED, Plan
+from ooc_precision.planning.plan import UNPLANNED, Plan
 from ooc_precision.runtime.memory import format_size
 
 _CLASSES = {name: cls for name, cls in estimator_classes().items() if hasattr(cls, "plan")}

@@ -11,9 +11,9 @@ import numpy as np
 from ooc_precision.cli.fit import STOPPED_SHORT
 from ooc_precision.cli.options import build_estimator, estimator_options
 from ooc_precision.cli.outputs import protect_inputs
-from ooc_precision.estimators.linear import LinearModel
-from ooc_precision.estimators.linear_report import RegressionReport
 from ooc_precision.regression import Lasso, LinearSVC, LogisticRegression
+from ooc_precision.regression.base import LinearModel
+from ooc_precision.regression.report import RegressionReport
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.files import atomic_path, check_writable
 from ooc_precision.runtime.memory import format_size

@@ -16,11 +16,13 @@ from ooc_precision.cli.outputs import (
     protect_inputs,
     write_outputs,
 )
-from ooc_precision.estimators.results import CLUSTER_METHODS, check_picture_path
-from ooc_precision.estimators.saving import MODEL_SUFFIXES, load
+from ooc_precision.estimators.methods import load
+from ooc_precision.estimators.results import CLUSTER_METHODS
 from ooc_precision.graph import export as formats
 from ooc_precision.graph.clusters import modularity
+from ooc_precision.graph.model_files import MODEL_SUFFIXES
 from ooc_precision.graph.network import Network, rows_of
+from ooc_precision.graph.picture import check_picture_path
 from ooc_precision.graph.reading import read_columns
 from ooc_precision.graph.tables import write_table
 from ooc_precision.runtime.arrays import Array

@@ -4,21 +4,25 @@ import dataclasses
 import math
 import time
 import warnings
-from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 
 from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.prepare import Prepared
 from ooc_precision.data.source import Source
-from ooc_precision.estimators.parameters import check_parameters, parameter, parameters_of
 from ooc_precision.estimators.report import NoteWarning, Report
 from ooc_precision.estimators.results import Results, fitted_names
 from ooc_precision.graph.network import count_edges
+from ooc_precision.parameters.declaration import (
+    check_parameters,
+    parameter,
+    parameterized,
+    parameters_of,
+)
+from ooc_precision.parameters.scikit_learn import BaseEstimator
 from ooc_precision.runtime.arrays import Array, offsets
 from ooc_precision.runtime.errors import InputError, Stopped
 from ooc_precision.runtime.memory import peak_memory
@@ -26,11 +30,23 @@ from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.solution import Solution, Stopping
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class PrecisionEstimator(Results, BaseEstimator):
     """A subclass names its `_method`, and implements `_estimate`."""
 
+    #: What --method and model files call it.
     _method: ClassVar[str]
+    _attributes: ClassVar = {
+        "precision_ : scipy.sparse.csr_array": "The estimate, in the data's units. A constant "
+        "variable has a 1 on the diagonal and no edge.",
+        "report_ : Report": "`converged`, `kkt_residual`, `n_edges`, `seconds`, `peak_memory` and"
+        " `notes`, among others.",
+        "location_, scale_ : ndarray": "Each variable's mean and standard deviation.",
+        "n_features_in_, n_iter_ : int": "The numbers of variables and of outer iterations.",
+        "feature_names_in_ : ndarray": "The variables' names, if the input had any.",
+        "quantiles_ : ndarray": "After the nonparanormal transform: what new samples are ranked "
+        "against.",
+    }
 
     tol: float = parameter(
         1e-4, float, "Largest violation of the optimality conditions, over all pairs.", above=0

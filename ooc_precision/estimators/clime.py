@@ -1,7 +1,6 @@
 """CLIME: constrained ℓ1 minimisation for inverse matrix estimation."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,8 +8,8 @@ import scipy.sparse as sp
 from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.prepare import Prepared
 from ooc_precision.data.source import Source, listing
-from ooc_precision.estimators.parameters import parameter
 from ooc_precision.estimators.penalized import PenalizedEstimator, default_alpha
+from ooc_precision.parameters.declaration import parameter, parameterized
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
@@ -25,17 +24,27 @@ if TYPE_CHECKING:
 _MOST_NAMED = 10
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class Clime(PenalizedEstimator):
     """For each column j, minimise ‖θ_j‖₁ subject to ‖Sθ_j - e_j‖∞ ≤ alpha.
 
-    `fit` sets `precision_` (sparse, in the data's units, not always positive definite), `alpha_`,
-    `report_` and `column_alpha_`. That is `alpha_` for each variable, except where a column had
-    no solution and was solved at the least feasible alpha of two significant digits.
+    The estimate need not be positive definite.
+
+    Examples
+    --------
+    >>> from ooc_precision import Clime, datasets
+    >>> X = datasets.sample(datasets.chain_precision(10), 1000)
+    >>> model = Clime(0.2).fit(X)
+    >>> model.report_.converged, model.report_.n_edges
+    (True, 9)
     """
 
     _method = "clime"
     _solution_type = ClimeSolution
+    _attributes: ClassVar = {
+        "column_alpha_ : ndarray": "`alpha_` for each variable, except where a column had no "
+        "solution and was solved at the least feasible alpha of two significant digits.",
+    }
 
     solver: str = parameter(
         "auto",
@@ -61,7 +70,7 @@ class Clime(PenalizedEstimator):
                 "apply. Give known zeros a weight of inf, or use the graphical lasso."
             )
 
-    def _refit_solver(self, gaussian: bool) -> Solver:
+    def _refit_solver(self) -> Solver:
         """CLIME has no unpenalised form, so the refit is the Gaussian one on its support."""
         return lambda covariance, penalty, _, run: gaussian_fit(
             covariance, penalty, None, run, self._stopping

@@ -1,7 +1,6 @@
 """CONCORD: a pseudolikelihood that does not assume Gaussian data."""
 
 import math
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import scipy.sparse as sp
@@ -11,8 +10,8 @@ from ooc_precision.covariance.prepare import Prepared
 from ooc_precision.covariance.sample import SampleCovariance
 from ooc_precision.data.source import Source
 from ooc_precision.data.variables import load_variables
-from ooc_precision.estimators.parameters import parameter
 from ooc_precision.estimators.penalized import PenalizedEstimator, default_alpha
+from ooc_precision.parameters.declaration import parameter, parameterized
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 from ooc_precision.selection.problem import typical_variance
@@ -24,12 +23,19 @@ if TYPE_CHECKING:
 _LEAST_HELD = 50  # Variables that must fit at once for products with the samples.
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class Concord(PenalizedEstimator):
     """Minimise -Σ log ω_ii + ½ tr(ΩSΩ) + alpha Σ_{i≠j} |ω_ij| + (ridge/2) ‖Ω‖² over symmetric Ω.
 
-    `fit` sets `precision_` (sparse, in the data's units), `alpha_` and `report_`. The estimate has
-    a positive diagonal, but need not be positive definite. docs/reference.md lists every parameter.
+    The estimate has a positive diagonal, but need not be positive definite.
+
+    Examples
+    --------
+    >>> from ooc_precision import Concord, datasets
+    >>> X = datasets.sample(datasets.chain_precision(10), 1000)
+    >>> model = Concord(0.3).fit(X)
+    >>> model.report_.converged, model.report_.n_edges
+    (True, 9)
     """
 
     _method = "concord"

@@ -1,25 +1,38 @@
 """The graphical lasso."""
 
-from dataclasses import dataclass
-
 import scipy.sparse as sp
 
 from ooc_precision.covariance.base import Covariance
-from ooc_precision.estimators.parameters import parameter
 from ooc_precision.estimators.penalized import PenalizedEstimator
+from ooc_precision.parameters.declaration import parameter, parameterized
+from ooc_precision.planning.glasso import forecast_glasso
+from ooc_precision.planning.survey import Forecast, Survey
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.solution import Penalty, Solution
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class GraphicalLasso(PenalizedEstimator):
     """Minimise -log det Θ + tr(SΘ) + alpha Σ_{i≠j} |θ_ij| over positive definite Θ.
 
-    `fit` sets `precision_` (sparse, in the data's units), `alpha_` and `report_`.
-    docs/reference.md lists every parameter.
+    With `standardize`, S is the correlation matrix. `fit` takes an array, a data frame, a sparse
+    matrix or a path, with a row for each sample.
+
+    Examples
+    --------
+    >>> from ooc_precision import GraphicalLasso, datasets
+    >>> X = datasets.sample(datasets.chain_precision(10), 1000)
+    >>> model = GraphicalLasso(0.3).fit(X)
+    >>> model.report_.converged, model.report_.n_edges
+    (True, 9)
+    >>> model.edges()[["source", "target"]].head(2)
+       source  target
+    0       0       1
+    1       1       2
     """
 
     _method = "glasso"
+    _maximises_likelihood = True
 
     solver: str = parameter(
         "auto",
@@ -28,6 +41,9 @@ class GraphicalLasso(PenalizedEstimator):
         choices=("auto", "bigquic", "dense"),
     )
     penalize_diagonal: bool = parameter(False, bool, "Add alpha times the diagonal to the penalty.")
+
+    def _forecast(self, survey: Survey) -> Forecast:
+        return forecast_glasso(self, survey)
 
     def _solve(
         self, covariance: Covariance, penalty: Penalty, start: sp.csr_array | None, run: Run

@@ -1,8 +1,8 @@
 """Greedy forward-backward selection of edges."""
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import field
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.prepare import Prepared
 from ooc_precision.data.source import Source, listing
 from ooc_precision.estimators.base import PrecisionEstimator
-from ooc_precision.estimators.parameters import parameter
+from ooc_precision.parameters.declaration import described, parameter, parameterized
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.run import Run
 from ooc_precision.selection.grid import chance_correlation
@@ -30,23 +30,37 @@ def default_min_gain(n_samples: int, n_variables: int) -> float:
     return -math.log(max(1 - correlation**2, 1e-15))
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class GreedyPrecision(PrecisionEstimator):
     """Add and remove edges by their effect on -log det Θ + tr(SΘ), and refit without a penalty.
 
     `precision_` is positive definite, and the maximum-likelihood estimate on its own graph. No
     other pair gains more than `min_gain_`, and every edge is worth at least half of that.
+
+    Examples
+    --------
+    >>> from ooc_precision import GreedyPrecision, datasets
+    >>> X = datasets.sample(datasets.chain_precision(10), 1000)
+    >>> model = GreedyPrecision().fit(X)
+    >>> model.report_.converged, model.report_.n_edges
+    (True, 9)
     """
 
     _method = "greedy"
+    _maximises_likelihood = True
+    _attributes: ClassVar = {
+        "min_gain_ : float": "The threshold that was used.",
+    }
 
-    min_gain: float | None = parameter(
-        None,
-        float,
-        "The least fall in -log det Θ + tr(SΘ) for which an edge is added: larger gives fewer "
-        "edges. By default it follows from the numbers of samples and variables.",
-        above=0,
-        first=True,
+    min_gain: float | None = field(
+        default=None,
+        kw_only=False,
+        metadata=described(
+            float,
+            "The least fall in -log det Θ + tr(SΘ) for which an edge is added: larger gives fewer "
+            "edges. By default it follows from the numbers of samples and variables.",
+            above=0,
+        ),
     )
     max_edges: int | None = parameter(None, int, "Add no more edges than this.", at_least=0)
 

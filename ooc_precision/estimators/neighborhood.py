@@ -1,22 +1,27 @@
 """Neighbourhood selection."""
 
-from dataclasses import dataclass
-
 import scipy.sparse as sp
 
 from ooc_precision.covariance.base import Covariance
-from ooc_precision.estimators.parameters import parameter
 from ooc_precision.estimators.penalized import PenalizedEstimator
+from ooc_precision.parameters.declaration import parameter, parameterized
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.solution import Penalty, Solution
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class NeighborhoodSelection(PenalizedEstimator):
     """For each variable j, minimise ½ βᵀSβ - S_jᵀβ + alpha ‖β‖₁ with β_j = 0.
 
-    `precision_` is symmetric, and need not be positive definite. docs/reference.md lists every
-    parameter.
+    `precision_` is symmetric, and need not be positive definite.
+
+    Examples
+    --------
+    >>> from ooc_precision import NeighborhoodSelection, datasets
+    >>> X = datasets.sample(datasets.chain_precision(10), 1000)
+    >>> model = NeighborhoodSelection(0.3).fit(X)
+    >>> model.report_.converged, model.report_.n_edges
+    (True, 9)
     """
 
     _method = "neighborhood"

@@ -5,9 +5,10 @@ import functools
 import hashlib
 import math
 import numbers
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
+import numpy as np
 import scipy.sparse as sp
 
 from ooc_precision.covariance.base import Covariance
@@ -15,7 +16,11 @@ from ooc_precision.covariance.pairs import Pairs
 from ooc_precision.covariance.prepare import Prepared
 from ooc_precision.data.source import Source
 from ooc_precision.estimators.base import PrecisionEstimator, in_data_units
-from ooc_precision.estimators.parameters import parameter
+from ooc_precision.graph.picture import Curve
+from ooc_precision.parameters.declaration import described, parameter, parameterized
+from ooc_precision.planning.plan import Plan, make_plan
+from ooc_precision.planning.survey import Forecast, Survey
+from ooc_precision.planning.trials import forecast_by_trials
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 from ooc_precision.selection.criteria import ExtendedBic
@@ -27,11 +32,9 @@ from ooc_precision.selection.problem import Method, Problem, Solver, typical_var
 from ooc_precision.selection.weights import read_weights
 from ooc_precision.solvers.solution import Penalty, Solution
 
-if TYPE_CHECKING:
-    from ooc_precision.estimators.planning import Plan
-
 _CHANCE_NEIGHBOURS = 0.1
 _PATH_POINTS = 20
+_SCORES = {"ebic": "EBIC", "cv": "cross-validated loss", "stars": "instability"}
 
 
 def default_alpha(covariance: Covariance) -> float:
@@ -47,7 +50,7 @@ class _Input:
     weights: Pairs
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class PenalizedEstimator(PrecisionEstimator):
     """A subclass implements `_solve`, which selection calls many times."""
 
@@ -55,14 +58,21 @@ class PenalizedEstimator(PrecisionEstimator):
     _pair_penalties: ClassVar[bool] = True
     #: What `_solve` returns.
     _solution_type: ClassVar[type[Solution]] = Solution
+    _attributes: ClassVar = {
+        "alpha_ : float": "The penalty that was used.",
+        "path_ : list of PathPoint": "After `alphas`, `select` or `n_edges`: each point's "
+        "`alpha`, `n_edges`, `converged`, `score` and `precision`.",
+    }
 
-    alpha: float | None = parameter(
-        None,
-        float,
-        "The penalty: larger gives fewer edges. By default it follows from the numbers of samples "
-        "and variables.",
-        at_least=0,
-        first=True,
+    alpha: float | None = field(
+        default=None,
+        kw_only=False,
+        metadata=described(
+            float,
+            "The penalty: larger gives fewer edges. By default it follows from the numbers of "
+            "samples and variables.",
+            at_least=0,
+        ),
     )
     n_edges: int | None = parameter(
         None,
@@ -100,11 +110,12 @@ class PenalizedEstimator(PrecisionEstimator):
     adaptive: bool = parameter(False, bool, "Fit again, with less penalty on the stronger edges.")
     refit: bool = parameter(False, bool, "Estimate the chosen edges again without a penalty.")
 
-    def plan(self, X: Any) -> "Plan":
+    def plan(self, X: Any) -> Plan:
         """Predict in seconds the edges, memory and time of `fit`, from a sample of the data."""
-        from ooc_precision.estimators.planning import make_plan
-
         return make_plan(self, X)
+
+    def _forecast(self, survey: Survey) -> Forecast:
+        return forecast_by_trials(self, survey)
 
     def _solve(
         self, covariance: Covariance, penalty: Penalty, start: sp.csr_array | None, run: Run
@@ -173,20 +184,20 @@ class PenalizedEstimator(PrecisionEstimator):
         return problem.finish(solution)
 
     def _as_method(self) -> Method:
-        gaussian = self._method == "glasso"
         return Method(
             solve=self._solve,
             entry_alpha=self._entry_alpha,
             tol=float(self.tol),
-            gaussian=gaussian,
+            gaussian=self._maximises_likelihood,
             weights=self._input.weights,
             listed_only=bool(self.listed_only),
             adaptive=bool(self.adaptive),
-            refit=self._refit_solver(gaussian) if self.refit else None,
+            refit=self._refit_solver() if self.refit else None,
             solution_type=self._solution_type,
         )
 
-    def _refit_solver(self, gaussian: bool) -> Solver:
+    def _refit_solver(self) -> Solver:
+        gaussian = self._maximises_likelihood
         if self._pair_penalties and not gaussian:
             return self._solve
         fit = functools.partial(gaussian_fit, stopping=self._stopping)
@@ -216,6 +227,13 @@ class PenalizedEstimator(PrecisionEstimator):
         if self.select == "cv":
             return CrossValidation(problem, data, self.folds, self.seed, last)
         return Stability(problem, data, self.subsamples, self.instability, self.seed, last)
+
+    def _curve(self) -> Curve | None:
+        if not (points := getattr(self, "path_", None)):
+            return None
+        alphas = np.array([point.alpha for point in points])
+        values = np.array([p.score if self.select else p.n_edges for p in points], float)
+        return Curve(alphas, values, self.alpha_, _SCORES.get(self.select or "", "edges"))
 
     def _keep(self, solution: Solution, source: Source, prepared: Prepared, run: Run) -> None:
         for number, point in enumerate(getattr(self, "path_", ())):

@@ -3,28 +3,30 @@
 import math
 import numbers
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.exceptions import NotFittedError
 
 from ooc_precision.data.source import Source
-from ooc_precision.estimators.reading import Reading
-from ooc_precision.estimators.resources import Resources
-from ooc_precision.graph import clusters, gaussian
+from ooc_precision.estimators.report import Report
+from ooc_precision.graph import clusters, gaussian, model_files, picture
+from ooc_precision.graph.export import export
 from ooc_precision.graph.network import Network
+from ooc_precision.parameters.declaration import check_parameters, parameterized, parameters_of
+from ooc_precision.parameters.reading import Reading
+from ooc_precision.parameters.resources import Resources
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.files import PathLike
 from ooc_precision.runtime.run import Run
+from ooc_precision.selection.path import PathPoint
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from ooc_precision.estimators.report import Report
 
 CLUSTER_METHODS = ("modularity", "persistence")
 _CLUSTER_BYTES = (400, 120)  # for each variable, and each entry of the precision matrix
@@ -38,13 +40,25 @@ def fitted_names(model: Any) -> list[str]:
     return [name for name in vars(model) if name.endswith("_") and not name.startswith("_")]
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class Results(Resources, Reading):
+    """Every attribute that ends in an underscore is saved, and restored, without more ado.
+
+    A method whose result is more than `precision_` overrides `_network`, which all outputs of the
+    graph read, `_gaussian`, which all statements about the distribution read, and `_check_parts`.
+    """
+
+    #: Whether results maximise a Gaussian likelihood, and so are positive definite.
+    _maximises_likelihood: ClassVar[bool] = False
+
     if TYPE_CHECKING:
 
         def _declare(self) -> None:
             self.precision_: sp.csr_array
             self.location_: Array
+            self.scale_: Array
+            self.n_features_in_: int
+            self.path_: list[PathPoint]
             self.report_: Report
 
     def edges(self) -> "pd.DataFrame":
@@ -69,16 +83,40 @@ class Results(Resources, Reading):
     def save(self, path: PathLike) -> None:
         """Write a file in the format of its extension: .h5 for the whole model, which `load`
         restores; .csv, .tsv, .xlsx or .graphml for the edges; .npz or .mtx for `precision_`."""
-        from ooc_precision.estimators.saving import save
+        network = self._network()
+        model_files.check_output(path)
+        if Path(path).suffix.lower() in model_files.MODEL_SUFFIXES:
+            parameters = {name: getattr(self, name) for name, _, _ in parameters_of(self)}
+            fitted = {name: getattr(self, name) for name in fitted_names(self)}
+            model_files.write_model(path, parameters, fitted)
+        else:
+            export(network, path)
 
-        save(self, self._network(), path)
+    @classmethod
+    def _restore(cls, content: Mapping[str, Any]) -> Self:
+        model = model_files.from_known(cls, content["parameters"])
+        check_parameters(model)
+        vars(model).update({k: v for k, v in content.items() if k.endswith("_") and k[0].isalpha()})
+        model.report_ = model_files.from_known(Report, content["report"])
+        if content["path"] is not None:
+            model.path_ = [model_files.from_known(PathPoint, point) for point in content["path"]]
+        model._check_parts()
+        return model
+
+    def _check_parts(self) -> None:
+        """Raise ValueError unless the restored attributes belong together."""
+        p = self.n_features_in_
+        vectors = [self.location_, self.scale_, getattr(self, "feature_names_in_", self.scale_)]
+        square = sp.issparse(self.precision_) and self.precision_.shape == (p, p)
+        if not square or any(vector.shape != (p,) for vector in vectors):
+            raise ValueError("its parts differ in size")
 
     def mahalanobis(self, X: Any) -> Array:
         """The squared Mahalanobis distance of each sample from `location_`."""
-        precision = self._network().precision
+        distribution = self._gaussian()
         with self._plain_run() as run:
             source = self._new_samples(X, run)
-            return gaussian.squared_distances(precision, source, self.location_, run)
+            return distribution.squared_distances(source, self.location_, run)
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean Gaussian log-likelihood of the samples, in the data's units.
@@ -89,13 +127,10 @@ class Results(Resources, Reading):
 
     def covariance_columns(self, variables: Any) -> Array:
         """The dense columns of the inverse of `precision_` for these names or numbers."""
-        network = self._network()
-        columns = network.locate(variables)
+        columns = self._network().locate(variables)
         with self._plain_run() as run:
             try:
-                if self.report_.method not in ("glasso", "greedy"):
-                    gaussian.log_likelihood(network.undirected, 0.0, run)
-                return gaussian.inverse_columns(network.undirected, columns, run)
+                return self._gaussian().covariance_columns(columns, run)
             except np.linalg.LinAlgError as error:
                 raise InputError(_NOT_DEFINITE) from error
 
@@ -132,17 +167,33 @@ class Results(Resources, Reading):
         Returns the Matplotlib figure, after saving it if `path` is given. `clusters` has a label
         for each variable; by default they are those of `cluster()`.
         """
-        from ooc_precision.estimators.picture import draw
-
         if path is not None:
-            check_picture_path(path)
-        return draw(self, self.cluster(seed=seed) if clusters is None else clusters, seed, path)
+            picture.check_picture_path(path)
+        network = self._network()
+        clusters = self.cluster(seed=seed) if clusters is None else clusters
+        budget = self._plain_run().budget
+        return picture.draw(network, clusters, self._title(), self._curve(), seed, path, budget)
+
+    def _title(self) -> str:
+        report = self.report_
+        penalty = "" if report.alpha is None else f" at alpha {report.alpha:.4g}"
+        return (
+            f"{report.n_edges:,} edges among {report.n_variables:,} variables, by {report.method}"
+            f"{penalty}{'' if report.converged else ' (not converged)'}"
+        )
+
+    def _curve(self) -> picture.Curve | None:
+        """What the picture's third panel shows, in place of the edges' strengths."""
+        return None
 
     def _network(self) -> Network:
         if not hasattr(self, "report_"):
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         symmetric = getattr(self, "symmetrize", True)
         return Network(self.precision_, getattr(self, "feature_names_in_", None), symmetric)
+
+    def _gaussian(self) -> gaussian.Gaussian:
+        return gaussian.Gaussian(self._network().undirected, self._maximises_likelihood)
 
     def _plain_run(self) -> Run:
         """For work after the fit, to which its checkpoint and time limit do not apply."""
@@ -151,7 +202,7 @@ class Results(Resources, Reading):
     def _log_likelihood(self, distances: Array) -> float:
         with self._plain_run() as run:
             try:
-                return gaussian.log_likelihood(self._network().undirected, distances.mean(), run)
+                return self._gaussian().log_likelihood(distances.mean(), run)
             except np.linalg.LinAlgError:
                 warnings.warn(f"The score is -inf: {_NOT_DEFINITE}", stacklevel=3)
                 return -math.inf
@@ -179,14 +230,6 @@ class Results(Resources, Reading):
                         "same variables in the same order."
                     )
         return self._held_out(source, self.location_, getattr(self, "quantiles_", None))
-
-
-def check_picture_path(path: PathLike) -> None:
-    from ooc_precision.runtime.files import check_writable
-
-    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"Cannot tell the format of {path}. End it in .png, .svg or .pdf.")
-    check_writable(path)
 
 
 def _check_clustering(

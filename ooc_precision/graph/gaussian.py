@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,28 +25,34 @@ def centred_blocks(source: Source, mean: Array, run: Run) -> Iterator[Array]:
         yield np.subtract(source.read(samples, slice(0, p)).T, mean[:, None], order="C")
 
 
-def squared_distances(precision: sp.csr_array, source: Source, mean: Array, run: Run) -> Array:
-    blocks = centred_blocks(source, mean, run)
-    return np.concatenate([np.einsum("ij,ij->j", block, precision @ block) for block in blocks])
+@dataclass(frozen=True)
+class Gaussian:
+    """What needs a positive definite `precision` raises LinAlgError without one."""
 
+    precision: sp.csr_array
+    known_definite: bool = False
 
-def log_likelihood(precision: sp.csr_array, mean_distance: float, run: Run) -> float:
-    """The mean log density of samples. Raises LinAlgError unless the matrix is definite."""
-    from ooc_precision.linalg.logdet import log_determinant
+    def squared_distances(self, source: Source, mean: Array, run: Run) -> Array:
+        blocks = centred_blocks(source, mean, run)
+        return np.concatenate([np.einsum("ij,ij->j", x, self.precision @ x) for x in blocks])
 
-    if not (precision.diagonal() > 0).all():
-        raise np.linalg.LinAlgError("The diagonal is not positive.")
-    constant = precision.shape[0] * math.log(2 * math.pi)
-    return float(log_determinant(precision, run) - mean_distance - constant) / 2
+    def log_likelihood(self, mean_distance: float, run: Run) -> float:
+        """The mean log density of samples."""
+        from ooc_precision.linalg.logdet import log_determinant
 
+        if not (self.precision.diagonal() > 0).all():
+            raise np.linalg.LinAlgError("The diagonal is not positive.")
+        constant = self.precision.shape[0] * math.log(2 * math.pi)
+        return float(log_determinant(self.precision, run) - mean_distance - constant) / 2
 
-def inverse_columns(precision: sp.csr_array, columns: Array, run: Run) -> Array:
-    """Columns of the inverse of a positive definite matrix."""
-    from ooc_precision.linalg.cg import solve
+    def covariance_columns(self, columns: Array, run: Run) -> Array:
+        from ooc_precision.linalg.cg import solve
 
-    p, count = precision.shape[0], len(columns)
-    needed = 16 * p * count + 48 * precision.nnz
-    run.budget.require(needed, f"{count:,} columns of the covariance", "ask for fewer")
-    units = np.zeros((p, count))
-    units[columns, np.arange(count)] = 1
-    return solve(precision, units, run)
+        if not self.known_definite:
+            self.log_likelihood(0.0, run)
+        p, count = self.precision.shape[0], len(columns)
+        needed = 16 * p * count + 48 * self.precision.nnz
+        run.budget.require(needed, f"{count:,} columns of the covariance", "ask for fewer")
+        units = np.zeros((p, count))
+        units[columns, np.arange(count)] = 1
+        return solve(self.precision, units, run)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ooc_precision.covariance.prepare import Prepared
 from ooc_precision.data.source import Source
 from ooc_precision.data.views import SampleSubset
-from ooc_precision.graph.gaussian import centred_blocks, log_likelihood
+from ooc_precision.graph.gaussian import Gaussian, centred_blocks
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.threads import Result
@@ -114,7 +114,7 @@ class CrossValidation(LowestScore):
         blocks = (block[kept] / unit for block in centred_blocks(test, train.mean, run))
         if problem.method.gaussian:
             distances = sum(np.vdot(block, precision @ block) for block in blocks)
-            return -log_likelihood(precision, distances / len(fold), run) * len(fold)
+            return -Gaussian(precision).log_likelihood(distances / len(fold), run) * len(fold)
         residuals = _residual_operator(precision, problem.covariance.diagonal)
         return float(sum(np.square(residuals @ block).sum() for block in blocks))
 

@@ -15,7 +15,7 @@ from ooc_precision import GraphicalLasso, load
 from ooc_precision.cli import fit as fit_module
 from ooc_precision.cli.main import main
 from ooc_precision.estimators.methods import estimator_classes
-from ooc_precision.estimators.parameters import parameters_of
+from ooc_precision.parameters.declaration import parameters_of
 
 FRAME = named_chain(["007", "SEPT2", "<b>&", "d", "e", "f"])
 

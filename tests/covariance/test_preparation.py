@@ -13,7 +13,7 @@ from ooc_precision.covariance.pairwise import PairwiseCovariance
 from ooc_precision.covariance.precomputed import StreamedCovariance
 from ooc_precision.covariance.stored import DenseCovariance
 from ooc_precision.data import source as sources
-from ooc_precision.estimators.reading import Reading
+from ooc_precision.parameters.reading import Reading
 
 
 def prepare(data, run, **parameters):

@@ -7,7 +7,7 @@ from network_cases import chain
 
 from ooc_precision import Clime, GraphicalLasso, InputError, NeighborhoodSelection
 from ooc_precision.cli.main import main
-from ooc_precision.estimators import planning, subsample
+from ooc_precision.planning import subsample, trials
 
 
 def pairs_above(x, level):
@@ -28,7 +28,7 @@ def test_a_small_problem_is_counted_exactly(model, level):
 def test_edges_are_extrapolated_from_a_third_of_the_variables(precomputed, monkeypatch):
     monkeypatch.setattr(subsample, "_SCREEN_WORK", 80 * 600**2)
     monkeypatch.setattr(subsample, "_MOST_PRECOMPUTED", 600)
-    monkeypatch.setattr(planning, "_LAST_TRIAL_SECONDS", np.inf)
+    monkeypatch.setattr(trials, "_LAST_TRIAL_SECONDS", np.inf)
     x = chain(80, 1800)
     options = {"precomputed": True, "n_samples": 80} if precomputed else {}
     model, data = NeighborhoodSelection(**options), np.cov(x.T) if precomputed else x
@@ -48,7 +48,7 @@ def test_tall_data_is_planned_from_some_of_its_samples(monkeypatch):
 
 
 def test_pairs_beyond_the_cap_do_not_fit(monkeypatch):
-    monkeypatch.setattr(planning, "_LEAST_PAIR_BYTES", 10**12)
+    monkeypatch.setattr(trials, "_LEAST_PAIR_BYTES", 10**12)
     assert not NeighborhoodSelection(0.3).plan(chain(60, 20)).fits
 
 

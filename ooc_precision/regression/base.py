@@ -3,22 +3,26 @@
 import math
 import time
 import warnings
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from ooc_precision.data.hints import Hints
 from ooc_precision.data.source import Source
-from ooc_precision.estimators.labelled import Labelled
-from ooc_precision.estimators.linear_report import RegressionReport
-from ooc_precision.estimators.parameters import check_parameters, parameter, parameters_of
-from ooc_precision.estimators.reading import Opening
-from ooc_precision.estimators.resources import Resources
-from ooc_precision.estimators.targets import WithoutColumn, split_target
+from ooc_precision.parameters.declaration import (
+    check_parameters,
+    parameter,
+    parameterized,
+    parameters_of,
+)
+from ooc_precision.parameters.reading import Opening
+from ooc_precision.parameters.resources import Resources
+from ooc_precision.parameters.scikit_learn import BaseEstimator
+from ooc_precision.regression.labelled import Labelled
+from ooc_precision.regression.report import RegressionReport
+from ooc_precision.regression.targets import WithoutColumn, split_target
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError, Stopped
 from ooc_precision.runtime.memory import peak_memory
@@ -32,11 +36,22 @@ if TYPE_CHECKING:
     from ooc_precision.solvers.regression.driver import Settings
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class LinearModel(Opening, Resources, BaseEstimator):
     """A subclass names its `_model`, and implements `_solve`."""
 
     _model: ClassVar[str]
+    _attributes: ClassVar = {
+        "coef_ : ndarray": "One for each variable. A classifier has a row of them for each class, "
+        "or one row for two classes.",
+        "intercept_ : float or ndarray": "One for each row of `coef_`.",
+        "report_ : RegressionReport": "`converged`, `duality_gap`, `passes`, `seconds`, "
+        "`peak_memory` and `notes`, among others.",
+        "n_features_in_, n_iter_ : int": "The numbers of variables and of iterations.",
+        "feature_names_in_ : ndarray": "The variables' names, if the input had any.",
+        "target_name_ : str or None": "The text that was given as `y`. Predictions leave out "
+        "a column of that name.",
+    }
 
     fit_intercept: bool = parameter(True, bool, "Fit an intercept.")
     tol: float = parameter(

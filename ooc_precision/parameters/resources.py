@@ -1,14 +1,15 @@
 """The parameters that say what a fit may use up."""
 
 import os
-from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from ooc_precision.estimators.parameters import parameter
+from ooc_precision.parameters.declaration import parameter, parameterized
+from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.files import PathLike
 from ooc_precision.runtime.run import Run
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class Resources:
     memory: str | float | None = parameter(
         None,
@@ -37,6 +38,11 @@ class Resources:
     progress: bool = parameter(
         True, bool, "Show on stderr the steps that take over a second.", defines_problem=False
     )
+
+    if TYPE_CHECKING:
+
+        def _declare_traffic(self) -> None:
+            self.traffic_: Array  # Set by `distributed.fit`.
 
     def _new_run(self) -> Run:
         return Run(self.memory, self.threads, self.checkpoint, self.max_time, self.progress)

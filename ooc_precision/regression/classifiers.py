@@ -1,20 +1,15 @@
-"""Linear models for data too large for memory, with scikit-learn's objectives.
-
-`fit` streams an array or a file within `memory`, and ends when the duality gap is within `tol`.
-It sets `coef_`, `intercept_` and `report_`. docs/regression.md lists every parameter.
-"""
+"""Logistic regression and the linear SVM."""
 
 import copy
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-from sklearn.base import ClassifierMixin, RegressorMixin
 
-from ooc_precision.estimators.labelled import Labelled, encode_labels
-from ooc_precision.estimators.linear import LinearModel
-from ooc_precision.estimators.parameters import check_parameters, parameter
+from ooc_precision.parameters.declaration import check_parameters, parameter, parameterized
+from ooc_precision.parameters.scikit_learn import ClassifierMixin
+from ooc_precision.regression.base import LinearModel
+from ooc_precision.regression.labelled import Labelled, encode_labels
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.solvers.regression.convergence import Fit
@@ -23,47 +18,11 @@ from ooc_precision.solvers.regression.rows import Rows
 if TYPE_CHECKING:
     from ooc_precision.solvers.regression.driver import Classifier
 
-__all__ = ["Lasso", "LinearSVC", "LogisticRegression"]
 
-
-@dataclass(eq=False, repr=False)
-class Lasso(RegressorMixin, LinearModel):
-    """Minimise ‖y - Xw - b‖² / 2n + alpha ‖w‖₁. Tall data is read once."""
-
-    _model = "lasso"
-
-    alpha: float = parameter(
-        1.0, float, "The penalty: larger gives fewer nonzero coefficients.", at_least=0, first=True
-    )
-    solver: str = parameter(
-        "auto",
-        str,
-        "auto is the fastest form of transpose reduction for the model and the shape.",
-        choices=("auto", "transpose", "dual", "consensus"),
-    )
-
-    def predict(self, X: Any) -> Array:
-        return self._scores(X)
-
-    def _solve(self, data: Labelled) -> tuple[str, list[Fit]]:
-        from ooc_precision.solvers.regression.driver import fit_lasso, fit_wide_lasso
-
-        rows, solver, settings = data.rows, self.solver, self._settings(data.rows.run)
-        if solver == "auto":
-            solver = "dual" if rows.width > rows.n_total else "transpose"
-        if solver != "dual":
-            return solver, [fit_lasso(rows, data.numbers, float(self.alpha), settings)]
-        columns = data.columns()
-        fit = fit_wide_lasso(columns, data.all_numbers(), float(self.alpha), settings)
-        rows.passes += columns.passes
-        return solver, [fit]
-
-    def _keep(self, coefficients: Array) -> None:
-        self.coef_, self.intercept_ = coefficients[0, :-1].copy(), float(coefficients[0, -1])
-
-
-@dataclass(eq=False, repr=False)
+@parameterized
 class _LinearClassifier(ClassifierMixin, LinearModel):
+    _attributes: ClassVar = {"classes_ : ndarray": "The labels, sorted."}
+
     C: float = parameter(
         1.0, float, "The weight of the loss: smaller is a stronger penalty.", above=0, flag="-C"
     )
@@ -94,12 +53,21 @@ class _LinearClassifier(ClassifierMixin, LinearModel):
         return fit_classes(rows, labels, n_classes, self._objective(), self._settings(rows.run))
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class LogisticRegression(_LinearClassifier):
     """Minimise C Σ log(1 + exp(-y (x·w + b))) + r ‖w‖₁ + (1 - r) ‖w‖² / 2.
 
     r is `l1_ratio`, or follows from `penalty`. With `penalty=None` only the sum is left. With
     more than two classes, the loss is the multinomial one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ooc_precision.regression import LogisticRegression
+    >>> X = np.random.default_rng(0).normal(size=(200, 4))
+    >>> model = LogisticRegression(C=0.5).fit(X, np.where(X[:, 2] > 0, "high", "low"))
+    >>> model.predict([[0, 0, 2, 0], [0, 0, -2, 0]]).tolist()
+    ['high', 'low']
     """
 
     _model = "logistic"
@@ -154,12 +122,21 @@ class LogisticRegression(_LinearClassifier):
         return "newton", [fit_multinomial(rows, labels, n_classes, self._objective(), settings)]
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class LinearSVC(_LinearClassifier):
     """Minimise C Σ max(0, 1 - y (x·w + b)) + (‖w‖² + (b / intercept_scaling)²) / 2.
 
     With more than two classes, each is fitted against the rest. The default loss is the hinge,
     where scikit-learn's is its square.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ooc_precision.regression import LinearSVC
+    >>> X = np.random.default_rng(0).normal(size=(200, 4))
+    >>> model = LinearSVC(C=0.5).fit(X, np.where(X[:, 2] > 0, "high", "low"))
+    >>> model.predict([[0, 0, 2, 0], [0, 0, -2, 0]]).tolist()
+    ['high', 'low']
     """
 
     _model = "svm"

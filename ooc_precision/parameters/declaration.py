@@ -1,4 +1,4 @@
-"""Parameters, declared once for the constructor, the validation and the command line."""
+"""Parameters, declared once for the constructor, its docstring, the checks and the flags."""
 
 import dataclasses
 import math
@@ -6,11 +6,14 @@ import numbers
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
 
+from ooc_precision.parameters.docstrings import with_sections
 from ooc_precision.runtime.errors import InputError
+
+Class = TypeVar("Class", bound=type)
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,9 @@ class Spec:
     flag: str | None = None
     #: False for what may differ when a checkpoint is resumed.
     defines_problem: bool = True
+
+    def flag_for(self, name: str) -> str:
+        return self.flag or f"--{name.replace('_', '-')}"
 
     def expected(self, value: Any) -> str | None:
         """What the value should have been, or None if it is valid."""
@@ -49,10 +55,27 @@ class Spec:
         return self.at_least <= value < math.inf and value > self.above
 
 
-def parameter(default: Any, kind: type, help: str, *, first: bool = False, **rules: Any) -> Any:
-    """A dataclass field with a `Spec`. Only the `first` one may be passed by position."""
-    spec = Spec(kind, help, **rules)
-    return dataclasses.field(default=default, kw_only=not first, metadata={"spec": spec})
+def described(kind: type, help: str, **rules: Any) -> dict[str, Spec]:
+    """The metadata of a field. A parameter that may be passed by position needs it, as type
+    checkers understand only `field(default=..., kw_only=False, metadata=described(...))`."""
+    return {"spec": Spec(kind, help, **rules)}
+
+
+def parameter(default: Any, kind: type, help: str, **rules: Any) -> Any:
+    """A keyword argument of a `parameterized` class. `rules` are the further fields of `Spec`."""
+    return dataclasses.field(default=default, metadata=described(kind, help, **rules))
+
+
+@dataclass_transform(eq_default=False, kw_only_default=True, field_specifiers=(dataclasses.field,))
+def parameterized(cls: Class) -> Class:
+    """Give a class a constructor for its own and its inherited parameters, and document them.
+
+    Fitted attributes are documented by `_attributes`, a dict from "name : type" to the meaning,
+    to which each subclass may add.
+    """
+    dataclass(eq=False, repr=False, kw_only=True)(cls)
+    cls.__doc__ = with_sections(cls)
+    return cls
 
 
 def parameters_of(estimator: Any) -> Iterator[tuple[str, Any, Spec]]:

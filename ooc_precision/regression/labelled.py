@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ooc_precision.data.source import TransposedSource
-from ooc_precision.estimators.targets import Values, as_numbers
+from ooc_precision.regression.targets import Values, as_numbers
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.solvers.regression.rows import Rows

@@ -1,7 +1,6 @@
 """The parameters that say how the input becomes S."""
 
 import dataclasses
-from dataclasses import dataclass
 from typing import Any
 
 from ooc_precision.covariance.prepare import (
@@ -17,13 +16,13 @@ from ooc_precision.data.opening import open_source
 from ooc_precision.data.ranks import LikeTraining, normal_scores
 from ooc_precision.data.source import Source
 from ooc_precision.data.transforms import TRANSFORMS, transformed
-from ooc_precision.estimators.parameters import parameter
+from ooc_precision.parameters.declaration import parameter, parameterized
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class Opening:
     """How the input becomes a matrix of samples and variables."""
 
@@ -51,7 +50,7 @@ class Opening:
         return open_source(data, run, self.transpose, Hints(self.header, self.labels, self.decimal))
 
 
-@dataclass(eq=False, repr=False)
+@parameterized
 class Reading(Opening):
     standardize: bool = parameter(
         True, bool, "Fit the correlation matrix, on whose scale alpha and tol then are."

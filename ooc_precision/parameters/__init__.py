@@ -1,0 +1,1 @@
+"""How parameters are declared, and those that precision and linear models share."""

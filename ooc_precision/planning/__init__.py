@@ -1,0 +1,1 @@
+"""Forecasts of a fit, from a sample of the data."""

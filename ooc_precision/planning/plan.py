@@ -1,0 +1,94 @@
+"""What a fit would give and cost."""
+
+import dataclasses
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from ooc_precision.covariance.prepare import check_shape
+from ooc_precision.parameters.declaration import check_parameters
+from ooc_precision.planning.subsample import submatrix, subsample
+from ooc_precision.planning.survey import Survey
+from ooc_precision.runtime.errors import InputError
+from ooc_precision.runtime.memory import MB, resident_memory
+
+#: The parameters that make a fit more than one solve, or that name variables.
+UNPLANNED = ("n_edges", "select", "alphas", "weights")
+_SAMPLES_PER_ALPHA = 400  # Over alpha², they keep the noise of a correlation under alpha / 20.
+_LEAST_SAMPLES = 2000
+# Fitted to the peaks of the graphical lasso on chains, random graphs and gene expression.
+_KERNEL_BYTES, _VARIABLE_BYTES = 90 * MB, 400
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """A forecast of a fit. The time is the roughest part of it."""
+
+    method: str
+    alpha: float
+    n_samples: int
+    n_variables: int
+    #: Pairs whose covariance passes the penalty. The solver starts from them.
+    n_pairs: int
+    n_edges: int
+    seconds: float
+    #: In bytes, as is `memory`, the cap.
+    peak_memory: int
+    memory: int
+    #: Whether the fit is expected to find room under the cap.
+    fits: bool
+    #: How many variables the largest trial fit had. With all of them, nothing is extrapolated.
+    trial_variables: int
+    notes: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+
+def make_plan(model: Any, data: Any) -> Plan:
+    check_parameters(model)
+    model._check_combination()
+    if given := [name for name in UNPLANNED if getattr(model, name) is not None]:
+        raise InputError(f"A plan is for one alpha and all pairs alike. Leave out {given[0]}.")
+    with model._plain_run() as run:
+        held = resident_memory()
+        source = model._open(data, run)
+        opening = time.monotonic() - run.started
+        check_shape(source)
+        rows, p = source.n_samples, source.n_variables
+        if model.precomputed and rows != p:
+            raise InputError(f"A precomputed S is square, and {source.label} is {rows} by {p}.")
+        n = model.n_samples or rows
+        if model.precomputed:
+            sample = submatrix(source, run)
+        else:
+            sample = subsample(source, _samples_needed(model), model.missing is not None, run)
+        survey = Survey(model, sample, n, p, run)
+    solver = model._forecast(survey)
+    tall = 1 if model.precomputed else n / len(sample)
+    data_bytes = min(rows * (source.float_type.itemsize + 1), 24 * p) * p
+    least = held + _KERNEL_BYTES + _VARIABLE_BYTES * p
+    notes = list(source.notes)
+    if tall > 1 and survey.noise > 0.25:
+        notes.append(f"Only {len(sample):,} samples were used, which overstates the edges.")
+    return Plan(
+        method=model._method,
+        alpha=survey.alpha,
+        n_samples=n,
+        n_variables=p,
+        n_pairs=round(survey.pairs(p)),
+        n_edges=round(solver.edges),
+        seconds=opening + tall * survey.seconds(p) + solver.seconds,
+        peak_memory=int(min(least + data_bytes + solver.peak_memory, run.budget.limit)),
+        memory=run.budget.limit,
+        fits=least + solver.least_memory <= run.budget.limit,
+        trial_variables=solver.trial_variables,
+        notes=notes + solver.notes,
+    )
+
+
+def _samples_needed(model: Any) -> float:
+    if not (model.alpha and model.standardize):
+        return math.inf
+    return max(_SAMPLES_PER_ALPHA / model.alpha**2, _LEAST_SAMPLES)
