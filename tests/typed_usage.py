@@ -17,7 +17,7 @@ def accepted() -> None:
 def rejected() -> None:
     GraphicalLasso(alhpa=0.4)  # type: ignore[call-arg]
     GraphicalLasso("0.4")  # type: ignore[arg-type]
-    GraphicalLasso(0.4, 10)  # type: ignore[call-arg]
+    GraphicalLasso(0.4, True)  # type: ignore[call-arg]
     GreedyPrecision(alpha=0.4)  # type: ignore[call-arg]
     LogisticRegression(c=1.0)  # type: ignore[call-arg]
     ooc_precision.GraphicalLaso()  # type: ignore[attr-defined]
