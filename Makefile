@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TIER ?= quick
 
-.PHONY: bench demo test lint
+.PHONY: bench demo test lint stress
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q -n 2
+
+stress: $(VENV)/.installed-dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q tests/stress
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

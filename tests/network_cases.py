@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from harness.targets.hard_cases import solvers
 from ooc_precision import datasets
 from ooc_precision.estimators.methods import estimator_classes
+from tests.stress.hard_cases import solvers
 
 HOSTILE_NAMES = ["=1+1", "<b>&", "007", "SEPT2", 'a,"b"\tc', "$x^$", "@β", "'-1"]
 SOLVERS = [name for name in solvers() if name != "concord:proximal"]  # That is cov or obs.

@@ -211,6 +211,6 @@ def test_paths_that_are_not_data_name_the_cause(tmp_path):
     ],
 )
 def test_mutated_files_are_read_or_refused(arguments):
-    command = [sys.executable, "-m", "harness.targets.mutations", *arguments.split()]
+    command = [sys.executable, "-m", "tests.stress.mutations", *arguments.split()]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

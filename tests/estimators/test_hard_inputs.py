@@ -1,11 +1,11 @@
-"""A few of the problems of `harness.targets.hard_cases`, for every estimator and solver."""
+"""A few of the problems of `tests.stress.hard_cases`, for every estimator and solver."""
 
 import numpy as np
 import pytest
 from network_cases import ESTIMATORS, SOLVERS
 
-from harness.targets import hard_cases
-from harness.targets.hard_cases import KINDS, Case, hard_problem, outcome
+from tests.stress import hard_cases
+from tests.stress.hard_cases import KINDS, Case, hard_problem, outcome
 
 each_solver = pytest.mark.parametrize("name", SOLVERS)
 each_method = pytest.mark.parametrize("name", ESTIMATORS)

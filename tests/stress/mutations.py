@@ -1,4 +1,4 @@
-"""Mutated copies of a sample file for each reader: python -m harness mutations.
+"""Mutated copies of a sample file for each reader: python -m tests.stress.mutations.
 
 Each copy must be read or refused with an InputError, within caps on time and memory.
 """

@@ -1,4 +1,4 @@
-"""Kills, stops and tight budgets: python -m harness endurance TARGET DATA FLAGS.
+"""Kills, stops and tight budgets: python -m tests.stress.endurance TARGET DATA FLAGS.
 
 Other flags, such as --method and --alpha, go to the fit. Moments are drawn in processor time, so a
 busy machine does not move them.

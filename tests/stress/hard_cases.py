@@ -1,4 +1,4 @@
-"""Seeded hard problems for every estimator and solver: python -m harness hard_cases.
+"""Seeded hard problems for every estimator and solver: python -m tests.stress.hard_cases.
 
 Each must end in a result that dense NumPy finds optimal, or in an error that is true of the data.
 """

@@ -1,0 +1,1 @@
+"""Tests too slow for CI, which `make stress` runs."""
