@@ -9,7 +9,6 @@ import math
 import os
 import zlib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -18,7 +17,8 @@ import scipy.sparse as sp
 
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.errors import InputError
-from ooc_precision.runtime.files import PathLike, atomic_path, check_version
+from ooc_precision.runtime.files import PathLike, atomic_path, check_version, user_path
+from ooc_precision.runtime.hdf5 import open_hdf5
 from ooc_precision.runtime.memory import Budget
 
 FORMAT = "ooc-precision model"
@@ -102,17 +102,17 @@ def _encode_text(texts: Array, file: h5py.File, place: str) -> dict[str, Any]:
 
 
 def read_archive(path: PathLike, budget: Budget) -> dict[str, Any]:
-    if not Path(path).is_file():
+    if not os.path.isfile(path := user_path(path)):  # noqa: PTH113  (also for too long a name)
         raise InputError(f"There is no file {path}. Check the path.")
     not_ours = InputError(f"{path} is not a model. Write one with `fit DATA -o model.h5`.")
     try:
         if not h5py.is_hdf5(path):
             raise not_ours
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             if _attribute(file, "format", "S") != FORMAT.encode():
                 raise not_ours
             check_version(path, "model", _attribute(file, "format_version", "iu"), FORMAT_VERSION)
-            return _Reader(file, Path(path).stat().st_size, budget).content()
+            return _Reader(file, path.stat().st_size, budget).content()
     except InputError:
         raise
     except _DAMAGE as error:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import time
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -12,7 +13,13 @@ import numpy as np
 
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
-from ooc_precision.runtime.files import PathLike, atomic_path, check_version, check_writable
+from ooc_precision.runtime.files import (
+    PathLike,
+    atomic_path,
+    check_version,
+    check_writable,
+    user_path,
+)
 
 FORMAT_VERSION = 1
 _MANIFEST = "manifest"
@@ -35,11 +42,17 @@ def _read_arrays(path: Path) -> dict[str, Array]:
     return arrays
 
 
+def _locate(folder: PathLike) -> Path:
+    """Release 0.1.0 took ~ for the name of a folder. What it saved there still resumes."""
+    as_written = os.path.isfile(Path(folder, f"{_MANIFEST}.npz"))  # noqa: PTH113
+    return Path(folder).absolute() if as_written else user_path(folder)
+
+
 class Checkpoint:
     """Without a folder, nothing is ever due, saved or found."""
 
     def __init__(self, folder: PathLike | None = None) -> None:
-        self.folder = None if folder is None else Path(folder)
+        self.folder = None if folder is None else _locate(folder)
         self._prefix = ""
         self._next_write = time.monotonic() + _LEAST_INTERVAL
         if self.folder is not None:
@@ -90,6 +103,10 @@ class Checkpoint:
 
     def due(self) -> bool:
         return self.enabled and time.monotonic() >= self._next_write
+
+    def make_due(self) -> None:
+        """After a signal, a kill may follow before the fit has wound up."""
+        self._next_write = 0
 
     def save(self, name: str, **state: Any) -> None:
         if self.folder is None:
