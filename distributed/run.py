@@ -5,7 +5,6 @@ agree on the answer, so they go on to make the same collective calls.
 """
 
 import contextlib
-import os
 import pickle
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -17,9 +16,10 @@ from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.checkpoint import Checkpoint
 from ooc_precision.runtime.errors import InputError, Stopped
 from ooc_precision.runtime.files import PathLike
+from ooc_precision.runtime.machine import allowed_cores, usable_cores
 from ooc_precision.runtime.memory import Budget, default_limit
 from ooc_precision.runtime.run import Run
-from ooc_precision.runtime.threads import Result, Task, usable_cores
+from ooc_precision.runtime.threads import Result, Task
 
 from .ranks import Ranks
 from .schedule import assign
@@ -45,9 +45,11 @@ class RankRun(Run):
         self._apart = False
         self._agreed_stop: str | None = None
         cores, neighbours = _share_of_node(self.control)
-        threads = int(self.control.min(threads or cores))
-        limit = int(self.control.min(default_limit(neighbours))) if memory is None else memory
-        super().__init__(limit, threads, None, max_time, progress and ranks.rank == 0)
+        threads = threads or cores
+        if memory is None:
+            memory = int(self.control.min(default_limit(neighbours, threads)))
+        super().__init__(memory, threads, None, max_time, progress and ranks.rank == 0)
+        self.threads = self._workers.count = int(self.control.min(self.threads))
         self.budget = _AgreedBudget(self)
         self.checkpoint = _SharedCheckpoint(checkpoint, self)
 
@@ -136,6 +138,11 @@ class RankRun(Run):
         shares = [iter(share) for share in self.ranks.allgather(mine, "distribute")]
         return [next(shares[owner]) for owner in owners]
 
+    def _idle_cores(self) -> int:
+        """Repeated work must round alike on every rank, and so have the same threads."""
+        own = super()._idle_cores()
+        return self.control.reduce(own, min, "cores") if self.together else own
+
     def _agree_to_stop(self, reason: str | None) -> None:
         if reason is not None:
             self._agreed_stop = self._own_stop = reason
@@ -152,7 +159,7 @@ def _first_of_each(one: Any, other: Any) -> Any:
 def _share_of_node(ranks: Ranks) -> tuple[int, int]:
     """This rank's cores, and the ranks on its node. A launcher may have bound each to its own."""
     node = ranks.split(ranks.link.node)
-    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+    allowed = allowed_cores()
     rivals = sum(bool(allowed & theirs) for theirs in node.allgather(allowed))
     return max(usable_cores() // rivals, 1), node.size
 

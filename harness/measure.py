@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ooc_precision.runtime.threads import usable_cores
+from ooc_precision.runtime.machine import usable_cores
 
 
 def _flop_rate(depth: int, side: int) -> float:

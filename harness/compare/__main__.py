@@ -17,9 +17,9 @@ from harness.judge import unit_columns
 from ooc_precision import InputError
 from ooc_precision.data.opening import open_source
 from ooc_precision.runtime.arrays import Array
+from ooc_precision.runtime.machine import usable_cores
 from ooc_precision.runtime.memory import parse_size
 from ooc_precision.runtime.run import Run
-from ooc_precision.runtime.threads import usable_cores
 
 
 def standardised(name: str, transpose: bool) -> Array:

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from harness import cases
 from harness.report import figure, rounded, table
 from ooc_precision.runtime.arrays import Array
-from ooc_precision.runtime.threads import usable_cores
+from ooc_precision.runtime.machine import usable_cores
 from ooc_precision.solvers.clime import admm
 
 _WIDTHS, _VARIABLES, _SAMPLES = (1, 2, 5, 10, 20, 50, 100, 200), 1500, 200

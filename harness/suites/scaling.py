@@ -15,7 +15,7 @@ import ooc_precision.distributed as distributed
 
 from harness import cases
 from harness.targets.ranks import first_ranks, mpirun
-from ooc_precision.runtime.threads import usable_cores
+from ooc_precision.runtime.machine import usable_cores
 
 from .common import Suite, converged, sizes, tier, unit
 from .regression import linear_files, linear_model

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import psutil
 
+from ooc_precision.runtime import machine
 from ooc_precision.runtime.errors import BudgetError, InputError
 
 MB = 10**6
@@ -17,6 +18,11 @@ MB = 10**6
 _RESERVE = 90 * MB
 _RESERVE_PER_THREAD = 8 * MB
 _LEAST_WORKSPACE = 64 * MB
+_THREADS_SHARE = 0.25  # of the room, at most, goes to what threads reserve
+# Address space that is mapped and hardly touched: by libraries that are yet to be loaded, and by
+# a thread's stack, malloc arena and BLAS buffers.
+_ADDRESS_RESERVE = 300 * MB
+_ADDRESS_PER_THREAD = 150 * MB
 _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
 
 
@@ -59,40 +65,26 @@ def peak_memory() -> int:
     return peak if sys.platform == "darwin" else peak * 1024
 
 
-def cgroup_folders(controller: str, root: Path = Path("/")) -> list[Path]:
-    """This process's control groups and their ancestors, for cgroup v1 and v2."""
-    try:
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return []
-    folders = []
-    for line in lines:
-        _, controllers, group = line.split(":", 2)
-        if not controllers or controller in controllers.split(","):
-            path = Path(group.lstrip("/"))
-            folders += [root / "sys/fs/cgroup" / controllers / up for up in (path, *path.parents)]
-    return folders
+def default_limit(sharers: int = 1, threads: int = 1) -> int:
+    """What the process holds, plus most of its part of the memory that the node has free."""
+    held = resident_memory()
+    granted = machine.slurm_memory() - sharers * held
+    free = min(psutil.virtual_memory().available, machine.cgroup_headroom(), granted)
+    share = 0.5 if machine.scratch_is_in_memory() else 0.8
+    mapped = _ADDRESS_RESERVE + _ADDRESS_PER_THREAD * min(threads, _addressable_threads())
+    return held + int(max(min(share * free / sharers, machine.address_headroom() - mapped), 0))
 
 
-def cgroup_headroom(root: Path = Path("/")) -> float:
-    """Bytes that the tightest control group still allows. Page cache counts as free."""
-    headroom = math.inf
-    for folder in cgroup_folders("memory", root):
-        for limit_file, used_key in (
-            ("memory.max", "anon"),
-            ("memory.limit_in_bytes", "total_rss"),
-        ):
-            with contextlib.suppress(OSError, ValueError):
-                limit = int((folder / limit_file).read_text())
-                used = re.search(rf"^{used_key} (\d+)", (folder / "memory.stat").read_text(), re.M)
-                headroom = min(headroom, limit - (int(used[1]) if used else 0))
-    return headroom
+def _addressable_threads() -> float:
+    return max(_THREADS_SHARE * machine.address_headroom() / _ADDRESS_PER_THREAD, 1)
 
 
-def default_limit(sharers: int = 1) -> int:
-    """What the process holds, plus its part of 80% of the free memory."""
-    available = min(psutil.virtual_memory().available, cgroup_headroom())
-    return resident_memory() + int(0.8 * available / sharers)
+def _affordable_threads(wanted: int, limit: int) -> int:
+    room = limit - _RESERVE - resident_memory()
+    pair = min(room - _LEAST_WORKSPACE, 2 * _RESERVE_PER_THREAD)
+    most = min(max(_THREADS_SHARE * room, pair) / _RESERVE_PER_THREAD, _addressable_threads())
+    # A power of two, so that noise in the resident size seldom changes it.
+    return wanted if wanted <= most else 2 ** int(math.log2(max(most, 1)))
 
 
 def _trim_heap() -> None:
@@ -106,9 +98,12 @@ class Budget:
     """Answers from the measured resident size, so an array counts once it has been written to."""
 
     def __init__(self, memory: str | float | None = None, threads: int = 1) -> None:
-        self.limit = default_limit() if memory is None else parse_size(memory)
-        self._reserve = _RESERVE + threads * _RESERVE_PER_THREAD
-        self.require(_LEAST_WORKSPACE, "starting")
+        self.limit = default_limit(threads=threads) if memory is None else parse_size(memory)
+        #: As many of the wanted threads as leave most of the room to the work.
+        self.threads = _affordable_threads(threads, self.limit)
+        self._reserve = _RESERVE + self.threads * _RESERVE_PER_THREAD
+        remedy = "ask for more in the job's request or in ulimit" if memory is None else ""
+        self.require(_LEAST_WORKSPACE, "starting", remedy)
 
     def free(self) -> int:
         """Bytes that may still be allocated."""

@@ -1,23 +1,23 @@
-"""Everything that a fit may use up: memory, threads, time and scratch space."""
+"""Everything that a fit may use up: memory, threads and time."""
 
 import contextlib
 import math
 import signal
-import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
-from pathlib import Path
 from typing import Any, Self
 
 from ooc_precision.runtime.checkpoint import Checkpoint
 from ooc_precision.runtime.errors import Stopped
 from ooc_precision.runtime.files import PathLike
 from ooc_precision.runtime.jit import on_compile
+from ooc_precision.runtime.machine import idle_cores, usable_cores
 from ooc_precision.runtime.memory import Budget
 from ooc_precision.runtime.progress import Phase, Progress
-from ooc_precision.runtime.threads import Result, Task, Workers, serial_blas, usable_cores
+from ooc_precision.runtime.signals import handling, stop_signals
+from ooc_precision.runtime.threads import Result, Task, Workers, serial_blas
 
 _COMPILE_NOTICE = "Compiling kernels for this machine. They are cached, so later runs skip this."
 _WORTH_THREADS = 3e8
@@ -25,9 +25,20 @@ _WORTH_THREADS = 3e8
 # crashes if they outgrow that thread's buffer, which holds about 11,000.
 _WIDEST_SHARE = 10_000
 
+_of_thread = threading.local()
+
+
+def current_run() -> "Run | None":
+    """The run for which this thread works."""
+    return getattr(_of_thread, "run", None)
+
+
+def _work_for(run: "Run | None") -> None:
+    _of_thread.run = run
+
 
 class Run:
-    """A context inside which BLAS has one thread, and SIGINT and SIGTERM only ask to stop."""
+    """A context inside which BLAS has one thread, and signals only ask to stop."""
 
     def __init__(
         self,
@@ -38,26 +49,25 @@ class Run:
         progress: bool = False,
     ) -> None:
         self.started = time.monotonic()
-        self.threads = threads or usable_cores()
-        self.budget = Budget(memory, self.threads)
+        self.budget = Budget(memory, threads or usable_cores())
+        self.threads = self.budget.threads
         self.checkpoint = Checkpoint(checkpoint)
         self.progress = Progress(progress)
         self.screen_kernel: str | None = None
         self.stop_reason: str | None = None
         self._deadline = self.started + (math.inf if max_time is None else max_time)
         self._signal: int | None = None
-        self._workers = Workers(self.threads)
+        self._workers = Workers(self.threads, lambda: _work_for(self))
         self._cleanup = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
         self._cleanup.enter_context(serial_blas)
         self._cleanup.callback(self._workers.close)
         self._cleanup.enter_context(on_compile(lambda: self.progress.say(_COMPILE_NOTICE)))
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                if signal.getsignal(number) not in (None, signal.SIG_IGN):
-                    previous = signal.signal(number, self._on_signal)
-                    self._cleanup.callback(signal.signal, number, previous)
+        self._cleanup.enter_context(handling(stop_signals(), self._on_signal))
+        self._cleanup.callback(_work_for, current_run())
+        _work_for(self)
+        idle_cores()  # The next reading then covers this run alone.
         return self
 
     def __exit__(self, *error: Any) -> None:
@@ -71,6 +81,7 @@ class Run:
             raise KeyboardInterrupt
         self._signal = number
         self.stop_reason = signal.Signals(number).name
+        self.checkpoint.make_due()
 
     def stopping(self) -> bool:
         """Whether to wind up. Long loops ask about once a second."""
@@ -96,6 +107,10 @@ class Run:
         """
         return self.map(function, tasks)
 
+    def apart(self) -> AbstractContextManager[None]:
+        """Surrounds work that may go differently on each MPI rank, and sends no messages."""
+        return contextlib.nullcontext()
+
     @property
     def free_threads(self) -> int:
         """Threads that a `map` from here would use."""
@@ -103,17 +118,21 @@ class Run:
 
     @contextlib.contextmanager
     def threaded_blas(self, operations: float = math.inf, side: float = 0) -> Iterator[None]:
-        """Give the threads to BLAS, for a large dense product or factorisation.
+        """Give BLAS the threads that have an idle core, for a large product or factorisation.
 
-        Its threads spin while they wait, which on a busy machine costs more than small jobs gain.
+        Its threads spin while they wait, so one that shares its core holds up all the others.
         `side` is that of the largest symmetric matrix to be formed or factorised.
         """
-        too_wide = side > _WIDEST_SHARE * math.sqrt(self.threads)
-        if self.free_threads == 1 or operations < _WORTH_THREADS or too_wide:
+        worthwhile = self.free_threads > 1 and operations >= _WORTH_THREADS
+        threads = min(self.threads, self._idle_cores()) if worthwhile else 1
+        if threads == 1 or side > _WIDEST_SHARE * math.sqrt(threads):
             yield
         else:
-            with serial_blas.lifted(self.threads):
+            with serial_blas.lifted(threads):
                 yield
+
+    def _idle_cores(self) -> int:
+        return min(idle_cores(), usable_cores())
 
     def phase(
         self, name: str, total: float | None = None, unit: str = "steps"
@@ -123,7 +142,3 @@ class Run:
     def own(self, resource: AbstractContextManager[Result]) -> Result:
         """Enter a context that ends with the run."""
         return self._cleanup.enter_context(resource)
-
-    def scratch_folder(self) -> Path:
-        """A new folder under TMPDIR that is removed when the run ends."""
-        return Path(self.own(tempfile.TemporaryDirectory(prefix="ooc-precision-")))

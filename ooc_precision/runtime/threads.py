@@ -2,8 +2,6 @@
 
 import contextlib
 import functools
-import math
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -12,23 +10,8 @@ from typing import Any, TypeVar
 import numexpr
 from threadpoolctl import ThreadpoolController
 
-from ooc_precision.runtime.memory import cgroup_folders
-
 Task = TypeVar("Task")
 Result = TypeVar("Result")
-
-
-def usable_cores() -> int:
-    """Cores that this process may run on, within any cgroup quota."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    for folder in cgroup_folders("cpu"):
-        for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
-            with contextlib.suppress(OSError, ValueError):
-                quota, period = map(int, " ".join((folder / f).read_text() for f in files).split())
-                if quota > 0:
-                    cores = min(cores, math.ceil(quota / period))
-    return cores
 
 
 @functools.cache
@@ -81,11 +64,11 @@ serial_blas = _SerialBlas()
 
 
 class Workers:
-    """The calling thread and `count - 1` others."""
+    """The calling thread and `count - 1` others, which start when there is work for them."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, on_start: Callable[[], object]) -> None:
         self.count = count
-        self._pool = ThreadPoolExecutor(max(count - 1, 1), thread_name_prefix="ooc-precision")
+        self._pool = ThreadPoolExecutor(max(count - 1, 1), "ooc-precision", on_start)
         self._state = threading.local()
 
     @property

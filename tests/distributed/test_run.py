@@ -10,8 +10,8 @@ from ooc_precision.distributed.session import connect
 
 from ooc_precision import BudgetError, InputError
 from ooc_precision.runtime.errors import Stopped
+from ooc_precision.runtime.machine import usable_cores
 from ooc_precision.runtime.memory import default_limit, resident_memory
-from ooc_precision.runtime.threads import usable_cores
 
 
 def distributed_squares(comm, count):

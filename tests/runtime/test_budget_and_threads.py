@@ -6,7 +6,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from ooc_precision import BudgetError, InputError
-from ooc_precision.runtime.memory import Budget, cgroup_headroom, format_size, parse_size
+from ooc_precision.runtime.memory import MB, Budget, format_size, parse_size, resident_memory
 from ooc_precision.runtime.run import Run
 from ooc_precision.runtime.threads import prefetched
 
@@ -32,22 +32,11 @@ def test_the_budget_that_a_refusal_names_is_accepted():
     assert Budget(re.search(r"at least (\S+B)", str(refusal.value))[1]).free() > 0
 
 
-@pytest.mark.parametrize(
-    ("line", "folder", "limit", "used"),
-    [
-        ("0::/job/step", "job", "memory.max", "anon"),
-        ("4:memory:/job/step", "memory/job", "memory.limit_in_bytes", "total_rss"),
-    ],
-)
-def test_the_limit_of_a_parent_control_group_counts(tmp_path, line, folder, limit, used):
-    group = tmp_path / "sys/fs/cgroup" / folder
-    for each in (group / "step", tmp_path / "proc/self"):
-        each.mkdir(parents=True)
-    (tmp_path / "proc/self/cgroup").write_text(line + "\n")
-    (group / "step" / limit).write_text("max\n")
-    (group / limit).write_text("1000\n")
-    (group / "memory.stat").write_text(f"file 500\n{used} 300\n")
-    assert cgroup_headroom(tmp_path) == 700
+def test_threads_take_no_more_than_a_part_of_a_small_budget():
+    small, large = (resident_memory() + room * MB for room in (300, 4000))
+    assert [Budget(memory, 64).threads for memory in (small, large)] == [4, 64]
+    assert Budget(small, 3).threads == 3
+    assert Budget(small, 64).free() > 150 * MB
 
 
 def test_map_uses_both_threads_keeps_order_and_nests(run):
@@ -80,8 +69,11 @@ def test_prefetching_keeps_the_order():
     assert list(prefetched(lambda k: k * k, range(5))) == [0, 1, 4, 9, 16]
 
 
-@pytest.mark.parametrize(("side", "expected"), [(14_000, 2), (15_500, 1)])
-def test_blas_gets_no_threads_for_a_matrix_on_which_they_crash(side, expected):
+@pytest.mark.parametrize(
+    ("side", "idle", "expected"), [(14_000, 2, 2), (15_500, 2, 1), (1000, 1, 1)]
+)
+def test_blas_gets_no_threads_that_would_crash_or_share_a_core(side, idle, expected, monkeypatch):
+    monkeypatch.setattr("ooc_precision.runtime.run.idle_cores", lambda: idle)
     with Run(threads=2) as run, run.threaded_blas(side=side):
         pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
     assert {pool["num_threads"] for pool in pools} == {expected}

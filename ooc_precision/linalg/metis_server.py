@@ -1,0 +1,40 @@
+"""A script that answers requests for METIS on its standard streams. See `metis`.
+
+It imports neither NumPy nor the package, so it starts quickly and has no other thread.
+"""
+
+import array
+import os
+import pickle
+import sys
+from typing import Any
+
+
+def answer(n_parts: int | None, *buffers: bytes) -> bytes:
+    """The elimination order, or each vertex's part, of a graph given as 64-bit integers."""
+    import pymetis
+
+    starts, neighbours, *weights = (memoryview(buffer).cast("q") for buffer in buffers)
+    graph = pymetis.CSRAdjacency(starts, neighbours)
+    if n_parts is None:
+        found = pymetis.nested_dissection(graph)[0]
+    else:
+        found = pymetis.part_graph(n_parts, graph, eweights=weights[0])[1]
+    return array.array("q", found).tobytes()
+
+
+def main() -> None:
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # What METIS prints must not get among the answers.
+    while sys.stdin.buffer.peek(1):
+        reply: Any
+        try:
+            reply = answer(*pickle.load(sys.stdin.buffer))
+        except Exception as error:
+            reply = error
+        pickle.dump(reply, answers)
+        answers.flush()
+
+
+if __name__ == "__main__":
+    main()
