@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 
 from ooc_precision.covariance.base import Covariance
@@ -14,8 +13,8 @@ from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.clime.active_set import solve_exactly
 from ooc_precision.solvers.clime.columns import BY_ADMM, BY_SIMPLEX, Columns
 from ooc_precision.solvers.clime.problem import ROUNDING, Problem, pose, row_of_each
-from ooc_precision.solvers.clime.restricted import whole_correlation
 from ooc_precision.solvers.clime.solution import ClimeSolution
+from ooc_precision.solvers.inverse import invert
 from ooc_precision.solvers.solution import Penalty, Stopping
 
 
@@ -74,24 +73,13 @@ def _as_precision(theta: sp.csr_array, symmetrize: bool) -> sp.csr_array:
 
 def _inverse(problem: Problem, symmetrize: bool, run: Run) -> ClimeSolution:
     """At alpha = 0 the only feasible point is the inverse of S."""
-    p, n, std = problem.size, problem.covariance.n_samples, problem.std
-    singular = InputError(
-        f"alpha=0 asks for the inverse of S, which is singular or nearly so ({n:,} samples, "
-        f"{p:,} variables). Use an alpha above 0."
-    )
-    if n <= p:
-        raise singular
-    run.budget.require(100 * p * p, f"the dense inverse of {p:,} variables", "raise alpha")
-    correlation, identity = whole_correlation(problem, run), np.eye(p)
-    with run.threaded_blas(side=len(correlation)):
-        try:
-            inverse = la.cho_solve(la.cho_factor(correlation), identity)
-        except la.LinAlgError:
-            raise singular from None
-        errors = abs(inverse @ correlation - identity) + ROUNDING * abs(inverse).sum(axis=1)
-    residual = float((errors * std / std[:, None]).max())
+    p, std, theta = problem.size, problem.std, invert(problem.covariance, run).precision
+    run.budget.require(64 * p * p, f"checking the inverse of {p:,} variables", "raise alpha")
+    errors = abs(problem.covariance.product(theta, run) - np.eye(p))
+    residual = float((errors + ROUNDING * np.outer(abs(theta) @ std, std)).max())
     if not residual <= problem.stopping.tol:
-        raise singular
-    theta = sp.csr_array(inverse / std / std[:, None])
+        raise InputError(
+            "alpha=0 asks for the inverse of S, which is nearly singular. Raise alpha."
+        )
     precision, objective = _as_precision(theta, symmetrize), float(abs(theta).sum())
     return ClimeSolution(precision, residual, objective, 1, {"inverse": p}, np.zeros(p))

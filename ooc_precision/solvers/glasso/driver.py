@@ -21,7 +21,7 @@ from ooc_precision.solvers.glasso.components import Candidates, find_components,
 from ooc_precision.solvers.glasso.control import Control
 from ooc_precision.solvers.glasso.limits import problem_bytes, refuse_early, require_room
 from ooc_precision.solvers.glasso.problem import Problem
-from ooc_precision.solvers.glasso.unpenalized import invert
+from ooc_precision.solvers.inverse import invert
 from ooc_precision.solvers.solution import Penalty, Solution, Stopping
 
 _STATE = "glasso"

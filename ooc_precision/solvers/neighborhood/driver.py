@@ -11,7 +11,7 @@ from ooc_precision.covariance.pairs import Pairs
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError, Stopped
 from ooc_precision.runtime.run import Run
-from ooc_precision.solvers.glasso.unpenalized import invert
+from ooc_precision.solvers.inverse import invert
 from ooc_precision.solvers.neighborhood.lassos import Lassos
 from ooc_precision.solvers.solution import Penalty, Solution, Stopping
 

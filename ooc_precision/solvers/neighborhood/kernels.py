@@ -73,17 +73,3 @@ def descend(
             explained += cross[a] * slope
             objective += penalties[first + a] * abs(slope) - slope * (cross[a] + slack[a]) / 2
         outcome[lasso, 0], outcome[lasso, 1], outcome[lasso, 2] = worst, explained, objective
-
-
-@kernel
-def keep_largest(
-    rows: Array, columns: Array, sizes: Array, indptr: Array, kept: Array, kept_sizes: Array
-) -> None:
-    """Put each entry in place of the smallest in its row's slots, if it is larger."""
-    for entry in range(len(rows)):
-        least = indptr[rows[entry]]
-        for slot in range(least + 1, indptr[rows[entry] + 1]):
-            if kept_sizes[slot] < kept_sizes[least]:
-                least = slot
-        if sizes[entry] > kept_sizes[least]:
-            kept[least], kept_sizes[least] = columns[entry], sizes[entry]

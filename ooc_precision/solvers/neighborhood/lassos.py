@@ -1,6 +1,5 @@
 """The lassos' working sets, and the steps that change them."""
 
-import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -13,6 +12,7 @@ from ooc_precision.runtime.memory import MB
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.neighborhood import kernels
 from ooc_precision.solvers.solution import Penalty
+from ooc_precision.solvers.strongest import Strongest
 
 _LEAST_GROWTH = 12  # Variables that may join a working set in one round; large sets may double.
 _MEMBER_BYTES, _ENTRY_BYTES, _VARIABLE_BYTES = 120, 48, 100
@@ -127,14 +127,12 @@ class Lassos:
             np.maximum.at(worst, found.rows, found.values)
             np.add.at(counts, found.rows, 1)
         counts = np.minimum(counts, np.maximum(self.sizes(), _LEAST_GROWTH)) * (worst > tol)
-        indptr = offsets(counts)
-        self._run.budget.require(_MEMBER_BYTES * indptr[-1], "the working sets", "raise alpha")
-        kept, kept_sizes = np.zeros(indptr[-1], np.int32), np.full(indptr[-1], -math.inf)
-        for found in violations() if indptr[-1] else ():
-            wanted = found.where(counts[found.rows] > 0)
-            ends = (part.astype(np.int32, copy=False) for part in wanted[:2])
-            kernels.keep_largest(*ends, wanted.values, indptr, kept, kept_sizes)
-        return worst, self._key(np.repeat(np.arange(self.p), counts), kept)
+        self._run.budget.require(_MEMBER_BYTES * counts.sum(), "the working sets", "raise alpha")
+        strongest = Strongest(counts, self.p)
+        for found in violations() if counts.any() else ():
+            strongest.offer(*found)
+        entering = strongest.kept()
+        return worst, self._key(entering.rows, entering.columns)
 
 
 def _find(ascending: Array, keys: Array) -> tuple[Array, Array]:

@@ -16,18 +16,18 @@ def invert(covariance: Covariance, run: Run) -> Solution:
     n, p = covariance.n_samples, covariance.n_variables
     if n <= p:
         raise InputError(
-            f"alpha=0 asks for the inverse of S, which {n:,} samples of {p:,} variables do not "
-            "have: it needs more samples than variables. Give a positive alpha."
+            f"alpha=0 asks for the inverse of S, which is singular for {n:,} samples of {p:,} "
+            "variables: it needs more samples than variables. Give a positive alpha."
         )
     run.budget.require(56 * p * p, f"the dense inverse of {p:,} variables", "give a positive alpha")
-    everything, spread = np.arange(p), np.sqrt(covariance.diagonal)
-    scale = np.outer(spread, spread)
+    everything, std = np.arange(p), np.sqrt(covariance.diagonal)
+    scale = np.outer(std, std)
     s = covariance.block(everything, everything, run) / scale
     with run.threaded_blas(p**3, p):
         t, log_det = _inverse(s)
         s -= _inverse(t)[0]
     residual = float(abs(s * scale).max())
-    objective = p + log_det + 2 * float(np.log(spread).sum())
+    objective = p + log_det + 2 * float(np.log(std).sum())
     return Solution(sp.csr_array(t / scale), residual, objective, 1, {"dense": p})
 
 
