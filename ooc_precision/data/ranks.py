@@ -4,7 +4,7 @@ The score is Φ⁻¹(rank / (n + 1)), and tied values share their mean rank.
 """
 
 import numpy as np
-from scipy.special import ndtri
+import scipy  # Its `special` is slow to load, and loads on first use.
 
 from ooc_precision.data.missing import Checked
 from ooc_precision.data.panel import variable_major
@@ -59,7 +59,7 @@ def normal_scores(
             run.check()
             block = variable_major(values.read(everything, part), np.float64)
             _rank_shares(block, np.argsort(block, axis=1), quantiles[part])
-            ndtri(block, out=block)
+            scipy.special.ndtri(block, out=block)
             if isinstance(held, ScratchStore):
                 held.write(everything, part, block.T)
             else:
@@ -82,7 +82,7 @@ class LikeTraining(View):
     def read(self, samples: slice, variables: slice) -> Array:
         block = variable_major(self.inner.read(samples, variables), np.float64)
         _interpolate_shares(block, self._quantiles[variables])
-        return ndtri(block, out=block).T
+        return scipy.special.ndtri(block, out=block).T
 
 
 @exact_kernel

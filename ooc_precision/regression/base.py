@@ -6,8 +6,6 @@ import warnings
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted
 
 from ooc_precision.data.hints import Hints
 from ooc_precision.data.source import Source
@@ -19,7 +17,7 @@ from ooc_precision.parameters.declaration import (
 )
 from ooc_precision.parameters.reading import Opening
 from ooc_precision.parameters.resources import Resources
-from ooc_precision.parameters.scikit_learn import BaseEstimator
+from ooc_precision.parameters.scikit_learn import BaseEstimator, ConvergenceWarning
 from ooc_precision.regression.labelled import Labelled
 from ooc_precision.regression.report import RegressionReport
 from ooc_precision.regression.targets import WithoutColumn, split_target
@@ -172,6 +170,8 @@ class LinearModel(Opening, Resources, BaseEstimator):
 
     def _scores(self, X: Any) -> Array:
         """X @ coef_.T + intercept_, a block at a time, in this process alone."""
+        from sklearn.utils.validation import check_is_fitted
+
         check_is_fitted(self)
         with Run(self.memory, self.threads, progress=self.progress) as run:
             source = self._open(X, run)

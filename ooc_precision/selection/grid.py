@@ -5,7 +5,6 @@ import numbers
 from typing import Any
 
 import numpy as np
-from scipy.special import betainccinv
 
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.selection.problem import Problem
@@ -24,6 +23,8 @@ def chance_correlation(n_samples: int, probability: float) -> float:
 
     Their r² follows Beta(1/2, (n - 2)/2).
     """
+    from scipy.special import betainccinv
+
     return float(np.sqrt(betainccinv(0.5, (max(n_samples, 3) - 2) / 2, probability)))
 
 
