@@ -38,7 +38,14 @@ def commands() -> None:
 def fit(data: str, outputs: tuple[str, ...], as_json: bool, method: str, **flags: Any) -> None:
     estimator = build_estimator(PRECISION_METHODS[method], method, flags)
     with world() as ranks:
-        on_first(ranks, check_outputs, outputs, *every_input(ranks, data), flags.get("weights"))
+        on_first(
+            ranks,
+            check_outputs,
+            outputs,
+            *every_input(ranks, data),
+            flags.get("weights"),
+            flags.get("mask"),
+        )
         model = _fitted(estimator, ranks, data)
         on_first(ranks, serial.deliver, model, outputs, as_json)
     sys.exit(0 if model.report_.converged else serial.STOPPED_SHORT)

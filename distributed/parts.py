@@ -1,7 +1,5 @@
 """The part of an input that one rank reads."""
 
-import itertools
-
 import numpy as np
 
 from ooc_precision.data.source import Source, View
@@ -34,27 +32,3 @@ class RowRange(View):
 
     def describe_place(self, sample: int, variable: int) -> str:
         return self.inner.describe_place(self._first + sample, variable)
-
-
-class Columns(View):
-    """Some variables of another source, in ascending order. Nothing between them is asked for."""
-
-    def __init__(self, inner: Source, columns: Array) -> None:
-        super().__init__(inner)
-        self.n_variables, self.names, self._columns = len(columns), None, columns
-
-    def read(self, samples: slice, variables: slice) -> Array:
-        wanted = self._columns[variables]
-        shape = (samples.stop - samples.start, len(wanted))
-        block = np.empty(shape, self.dtype, order="F" if self.by_variable else "C")
-        starts = np.flatnonzero(np.diff(wanted, prepend=-2) != 1)
-        for first, stop in itertools.pairwise([*starts, len(wanted)]):
-            neighbours = slice(int(wanted[first]), int(wanted[stop - 1]) + 1)
-            block[:, first:stop] = self.inner.read(samples, neighbours)
-        return block
-
-    def describe_variable(self, index: int) -> str:
-        return self.inner.describe_variable(int(self._columns[index]))
-
-    def describe_place(self, sample: int, variable: int) -> str:
-        return self.inner.describe_place(sample, int(self._columns[variable]))

@@ -9,11 +9,12 @@ from ooc_precision.data.missing import Filled, observe
 from ooc_precision.data.ranks import normal_scores
 from ooc_precision.data.source import Source
 from ooc_precision.data.variables import load_variables
+from ooc_precision.data.views import VariableSubset
 from ooc_precision.runtime.arrays import Array
 
 from .covariance import DealtCovariance
 from .gram import reduce_gram
-from .parts import Columns, deal_variables
+from .parts import deal_variables
 from .run import RankRun
 from .shards import Shards, own_rows, to_columns
 from .variables import DealtVariables
@@ -89,4 +90,4 @@ def _own_variables(source: Source, owners: Array, run: RankRun) -> Source:
     strided = not (source.by_variable or source.in_memory) and source.n_samples > _MOST_STRIDED_ROWS
     if isinstance(source, Shards) or (run.control.any(strided) and run.ranks.size > 1):
         return to_columns(source, owners, run)
-    return Columns(source, np.flatnonzero(owners == run.ranks.rank))
+    return VariableSubset(source, np.flatnonzero(owners == run.ranks.rank))

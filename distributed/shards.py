@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ooc_precision.data.formats import split_name
+from ooc_precision.data.formats.registry import split_name
 from ooc_precision.data.raw import RawFile, RawSource
 from ooc_precision.data.source import Source, View
+from ooc_precision.data.views import VariableSubset
 from ooc_precision.runtime.arrays import Array, offsets, spans
 from ooc_precision.runtime.errors import InputError
 
-from .parts import Columns, RowRange
+from .parts import RowRange
 from .ranks import Ranks
 from .run import RankRun
 
@@ -72,6 +73,7 @@ class Shards(Source):
         label = f"{labels[0]} with the other shards"
         super().__init__(label, (sum(counts), widths[0]), np.result_type(*dtypes), names)
         self.own, self.notes = own, ranks.broadcast(own.notes)
+        self.geometry = ranks.broadcast(own.geometry)
         self._labels, self._firsts = labels, offsets(np.array(counts))
 
     def describe_place(self, sample: int, variable: int) -> str:
@@ -124,7 +126,7 @@ def own_rows(source: Source, ranks: Ranks) -> Source:
     return RowRange(source, ranks.part(source.n_samples))
 
 
-class _Traded(Columns):
+class _Traded(VariableSubset):
     """A rank's variables, read from the copy that it was sent."""
 
     def __init__(self, source: Source, columns: Array, copy: RawFile) -> None:

@@ -7,7 +7,7 @@ import click
 import numpy as np
 
 from ooc_precision.cli.options import estimator_options
-from ooc_precision.data.formats import split_name
+from ooc_precision.data.formats.registry import split_name
 from ooc_precision.data.formats.store import write_store
 from ooc_precision.data.source import Source
 from ooc_precision.data.transforms import TRANSFORMS, transformed
@@ -73,7 +73,7 @@ def _copy(source: Source, target: Path, run: Run) -> int:
         raise InputError(f"{source.label} has {n:,} samples of {p:,} variables. Give some of each.")
     run.budget.require(_COPY_BYTES, "writing the store")
     with (
-        write_store(target, (n, p), source.float_type, source.names) as store,
+        write_store(target, (n, p), source.float_type, source.names, source.geometry) as store,
         run.phase("Writing", n * p, "values") as phase,
     ):
         tiles = source.tiles(store.chunk_shape)

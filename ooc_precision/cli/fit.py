@@ -26,7 +26,7 @@ _CLASSES = estimator_classes()
 def fit(data: str, outputs: tuple[str, ...], as_json: bool, method: str, **flags: Any) -> None:
     """Learn a graph from DATA, which has a row for each sample and a column for each variable."""
     model = build_estimator(_CLASSES[method], method, flags)
-    check_outputs(outputs, data, flags.get("weights"))
+    check_outputs(outputs, data, flags.get("weights"), flags.get("mask"))
     try:
         model.fit(data)
     except KeyboardInterrupt:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from ooc_precision.graph.images import image_format
 from ooc_precision.graph.model_files import check_output
 from ooc_precision.graph.tables import TABLE_SUFFIXES
 from ooc_precision.runtime.errors import InputError
@@ -10,7 +11,8 @@ from ooc_precision.runtime.files import check_writable
 
 OUTPUT_HELP = (
     "A file to write; may be repeated. The extension is the format: .h5 (the model), .csv .tsv "
-    ".xlsx .graphml (the edges), .npz .mtx (the matrix)."
+    ".xlsx .graphml (the edges), .npz .mtx (the matrix), .nii.gz .dscalar.nii .gii (a map of "
+    "degrees, if the data was such an image)."
 )
 
 
@@ -19,6 +21,13 @@ def check_outputs(outputs: Sequence[str], *inputs: str | None) -> None:
     for output in outputs:
         protect_inputs(output, inputs)
         check_output(output)
+        # A store, a model or a NIfTI pair may hold any image's places.
+        names = [name for name in inputs if name]
+        unknown = any(
+            name.lower().endswith((".h5", ".hdf5", ".hdr", ".img", ".bz2")) for name in names
+        )
+        if (kind := image_format(output)) and not (unknown or kind in map(image_format, names)):
+            raise InputError(f"Cannot write {output}: the data is no {kind} image. Leave it out.")
 
 
 def check_table(output: str, *inputs: str | None) -> None:
@@ -31,6 +40,8 @@ def check_table(output: str, *inputs: str | None) -> None:
 def protect_inputs(output: str, inputs: Sequence[str | None]) -> None:
     # An input may name a matrix inside its file, as data.h5:/x does.
     files = [Path(form) for name in inputs if name for form in (name, name.rpartition(":/")[0])]
+    for ending in ("matrix.mtx", "features.tsv", "genes.tsv", "barcodes.tsv"):
+        files += [file for folder in files if folder.name for file in folder.glob(f"*{ending}")]
     if Path(output).is_file() and any(f.is_file() and f.samefile(output) for f in files):
         raise InputError(f"{output} is an input, and would be lost. Name another output.")
 

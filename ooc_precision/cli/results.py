@@ -20,6 +20,7 @@ from ooc_precision.estimators.methods import load
 from ooc_precision.estimators.results import CLUSTER_METHODS
 from ooc_precision.graph import export as formats
 from ooc_precision.graph.clusters import modularity
+from ooc_precision.graph.images import image_format, write_image
 from ooc_precision.graph.model_files import MODEL_SUFFIXES
 from ooc_precision.graph.network import Network, rows_of
 from ooc_precision.graph.picture import check_picture_path
@@ -70,7 +71,12 @@ def _point(model: Any, path: str, alpha: float) -> Any:
 
 @click.command()
 @_model
-@click.option("-o", "--output", required=True, help="A .csv, .tsv or .xlsx table of the clusters.")
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    help="A .csv, .tsv or .xlsx table, or an image like the data's, with clusters from 1.",
+)
 @click.option(
     "--method", type=click.Choice(CLUSTER_METHODS), default="modularity", show_default=True
 )
@@ -83,7 +89,7 @@ def _point(model: Any, path: str, alpha: float) -> Any:
 @click.option(
     "--neighbors",
     help="For persistence: which variables are adjacent, as a table of source,target or as a .npz "
-    "or .mtx matrix.",
+    "or .mtx matrix, or GIFTI meshes separated by commas. By default, an image's grid.",
 )
 @click.option(
     "--persistence",
@@ -95,12 +101,18 @@ def _point(model: Any, path: str, alpha: float) -> Any:
 @_memory
 def cluster(path: str, output: str, memory: str | None, **options: Any) -> None:
     """Group the variables of a saved MODEL."""
-    check_table(output, path, options["neighbors"])
+    if image_format(output):
+        check_outputs([output], path, *(options["neighbors"] or "").split(","))
+    else:
+        check_table(output, path, options["neighbors"])
     model = _load(path, memory)
     labels, network = model.cluster(**options), model._network()
     adjacency = network.adjacency()
-    columns = (network.labels, labels, np.diff(adjacency.indptr))
-    write_table(output, ("variable", "cluster", "degree"), rows_of(columns))
+    if image_format(output):
+        write_image(network.geometry, labels + 1, "cluster", output)
+    else:
+        columns = (network.labels, labels, np.diff(adjacency.indptr))
+        write_table(output, ("variable", "cluster", "degree"), rows_of(columns))
     sizes = np.bincount(labels)
     click.echo(
         f"Wrote {output}: {np.count_nonzero(sizes > 1):,} clusters and "

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+from ooc_precision.data.geometry import Geometry
 from ooc_precision.data.source import listing, quoted
 from ooc_precision.runtime.errors import InputError
 
@@ -16,6 +18,12 @@ class Hints:
     decimal: str | None = None
     #: Whether the labels of the rows are wanted, as the names of the transpose.
     keep_row_names: bool = False
+    #: For an image: the places to use. A `Geometry` gives those of an earlier fit.
+    mask: Any = None
+
+    def refuse_mask(self, label: str) -> None:
+        if self.mask is not None and not isinstance(self.mask, Geometry):
+            raise InputError(f"--mask applies to images, and {label} is none. Leave it out.")
 
     def refuse_labels(self, label: str) -> None:
         """For input that is not a table, from which no column would be left out."""

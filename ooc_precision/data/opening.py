@@ -4,8 +4,8 @@ import dataclasses
 import os
 from typing import Any
 
-from ooc_precision.data.formats import open_file
-from ooc_precision.data.frames import open_object
+from ooc_precision.data.formats.objects import open_any_object
+from ooc_precision.data.formats.registry import open_file
 from ooc_precision.data.hints import Hints
 from ooc_precision.data.source import Source, TransposedSource, listing, quoted
 from ooc_precision.runtime.run import Run
@@ -19,8 +19,13 @@ def open_source(data: Any, run: Run, transpose: bool = False, hints: Hints | Non
     elif isinstance(data, str | os.PathLike):
         source = open_file(os.fsdecode(data), hints, run)
     else:
-        source = open_object(data, hints, run)
+        source = open_any_object(data, hints, run)
     run.own(source)
+    if transpose and source.oriented:
+        source.notes.append(
+            f"The format says that there are {source.n_samples:,} samples, and --transpose made "
+            "them the variables. Leave it out, unless you want a graph of the samples."
+        )
     if transpose:
         source = TransposedSource(source)
     _make_names_unique(source)

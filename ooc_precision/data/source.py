@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
+from ooc_precision.data.geometry import Geometry
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.errors import InputError
 
@@ -42,6 +43,10 @@ class Source(ABC):
     row_names: Sequence[str] | None = None
     #: The places, from 0, of the columns of a table that are not variables.
     left_out: Sequence[int] = ()
+    #: Whether the format says which axis is the samples.
+    oriented = False
+    #: Where the variables lie, if the input is an image.
+    geometry: Geometry | None = None
 
     def __init__(
         self, label: str, shape: Sequence[int], dtype: Any, names: Sequence[str] | None = None
@@ -153,7 +158,7 @@ class View(Source):
         shape = inner.n_samples, inner.n_variables
         super().__init__(inner.label, shape, inner.dtype if dtype is None else dtype, inner.names)
         self.by_variable, self.in_memory = inner.by_variable, inner.in_memory
-        self.notes = inner.notes
+        self.notes, self.geometry = inner.notes, inner.geometry
         self.inner = inner
 
     @property
@@ -177,7 +182,7 @@ class TransposedSource(View):
         super().__init__(inner)
         self.n_samples, self.n_variables = inner.n_variables, inner.n_samples
         self.names, self.row_names = inner.row_names if names is None else names, inner.names
-        self.by_variable = not inner.by_variable
+        self.by_variable, self.geometry = not inner.by_variable, None
 
     @property
     def grain(self) -> tuple[int, int]:

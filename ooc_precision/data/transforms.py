@@ -113,10 +113,11 @@ class _CentredLogRatios(View):
                 f"For clr, {zeros:,} zero(s) counted as half their sample's least positive value."
             )
         if len(rare := np.flatnonzero(counts.prevalence < _RARE_SHARE * self.n_samples)) > 1:
+            listed = listing(map(self.describe_variable, rare.tolist()), len(rare))
             self.notes.append(
                 f"{len(rare):,} variables are zero in over {1 - _RARE_SHARE:.0%} of the samples: "
-                f"{listing(map(self.describe_variable, rare), len(rare))}. Their log-ratios move "
-                "together for that reason alone, which makes false edges: leave them out."
+                f"{listed}. Their log-ratios move together for that reason alone, which makes "
+                "false edges: leave them out."
             )
 
     def read(self, samples: slice, variables: slice) -> Array:

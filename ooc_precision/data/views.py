@@ -1,5 +1,6 @@
 """Parts of a source."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -41,3 +42,28 @@ class SampleSubset(View):
 
     def describe_place(self, sample: int, variable: int) -> str:
         return self.inner.describe_place(int(self._rows[sample]), variable)
+
+
+class VariableSubset(View):
+    """Some variables of another source, in ascending order. Nothing between them is asked for."""
+
+    def __init__(self, inner: Source, columns: Array) -> None:
+        super().__init__(inner)
+        self.n_variables, self.names, self._columns = len(columns), None, columns
+        self.geometry = None
+
+    def read(self, samples: slice, variables: slice) -> Array:
+        wanted = self._columns[variables]
+        shape = (samples.stop - samples.start, len(wanted))
+        block = np.empty(shape, self.dtype, order="F" if self.by_variable else "C")
+        starts = np.flatnonzero(np.diff(wanted, prepend=-2) != 1)
+        for first, stop in itertools.pairwise([*starts, len(wanted)]):
+            neighbours = slice(int(wanted[first]), int(wanted[stop - 1]) + 1)
+            block[:, first:stop] = self.inner.read(samples, neighbours)
+        return block
+
+    def describe_variable(self, index: int) -> str:
+        return self.inner.describe_variable(int(self._columns[index]))
+
+    def describe_place(self, sample: int, variable: int) -> str:
+        return self.inner.describe_place(sample, int(self._columns[variable]))

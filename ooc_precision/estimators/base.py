@@ -44,6 +44,8 @@ class PrecisionEstimator(Results, BaseEstimator):
         "location_, scale_ : ndarray": "Each variable's mean and standard deviation.",
         "n_features_in_, n_iter_ : int": "The numbers of variables and of outer iterations.",
         "feature_names_in_ : ndarray": "The variables' names, if the input had any.",
+        "geometry_ : dict": "If the input was an image: its `format` and `shape`, and the flat "
+        "`indices` of the variables in it.",
         "quantiles_ : ndarray": "After the nonparanormal transform: what new samples are ranked "
         "against.",
     }
@@ -121,6 +123,8 @@ class PrecisionEstimator(Results, BaseEstimator):
             self.quantiles_ = prepared.quantiles
         if source.names is not None:
             self.feature_names_in_ = np.asarray(source.names, dtype=object)
+        if source.geometry is not None and len(source.geometry.indices) == self.n_features_in_:
+            self.geometry_ = dict(vars(source.geometry))
         converged = bool(solution.residual <= self.tol) and not solution.unfinished
         reason = "max_iter" if solution.n_iter >= self.max_iter else "stalled"
         self.report_ = Report(

@@ -1,5 +1,6 @@
 """What can be done with a fitted estimator."""
 
+import copy
 import math
 import numbers
 import warnings
@@ -11,9 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.exceptions import NotFittedError
 
+from ooc_precision.data.geometry import Geometry
 from ooc_precision.data.source import Source
 from ooc_precision.estimators.report import Report
-from ooc_precision.graph import clusters, gaussian, model_files, picture
+from ooc_precision.graph import clusters, gaussian, images, model_files, picture
 from ooc_precision.graph.export import export
 from ooc_precision.graph.network import Network
 from ooc_precision.parameters.declaration import check_parameters, parameterized, parameters_of
@@ -80,9 +82,17 @@ class Results(Resources, Reading):
         """A graph whose edges have partial_correlation, precision, and weight = |the former|."""
         return self._network().to_networkx()
 
+    def to_image(self, values: Any = None) -> Any:
+        """A nibabel image like the data's, of a value for each variable. By default, its degree."""
+        network = self._network()
+        if values is None:
+            return images.to_image(network.geometry, network.degrees(), "degree")
+        return images.to_image(network.geometry, values, "values")
+
     def save(self, path: PathLike) -> None:
         """Write a file in the format of its extension: .h5 for the whole model, which `load`
-        restores; .csv, .tsv, .xlsx or .graphml for the edges; .npz or .mtx for `precision_`."""
+        restores; .csv, .tsv, .xlsx or .graphml for the edges; .npz or .mtx for `precision_`; and
+        the data's own format of image for the degrees."""
         network = self._network()
         model_files.check_output(path)
         if Path(path).suffix.lower() in model_files.MODEL_SUFFIXES:
@@ -110,6 +120,8 @@ class Results(Resources, Reading):
         square = sp.issparse(self.precision_) and self.precision_.shape == (p, p)
         if not square or any(vector.shape != (p,) for vector in vectors):
             raise ValueError("its parts differ in size")
+        if (geometry := self._geometry()) and geometry.indices.shape != (p,):
+            raise ValueError("its geometry does not match its variables")
 
     def mahalanobis(self, X: Any) -> Array:
         """The squared Mahalanobis distance of each sample from `location_`."""
@@ -148,18 +160,26 @@ class Results(Resources, Reading):
         "modularity" finds densely linked groups; a higher `resolution` gives smaller ones.
         "persistence" finds the peaks of the variables' degrees over the graph `neighbors`, such as
         a cortical mesh, and merges those that stand out by no more than `persistence` edges.
+        The voxels of an image have their neighbours on its grid.
         """
         network = self._network()
         _check_clustering(method, resolution, neighbors, persistence, seed)
+        if method == "persistence" and neighbors is None and network.geometry is None:
+            raise InputError(
+                "Persistence clustering needs to know which variables are adjacent. "
+                "Give --neighbors."
+            )
         needed = np.dot(_CLUSTER_BYTES, (network.n_variables, network.precision.nnz))
         self._plain_run().budget.require(needed, "clustering")
-        adjacency = network.adjacency()
         if method == "modularity":
-            return clusters.modularity_clusters(adjacency, resolution, seed)
+            return clusters.modularity_clusters(network.adjacency(), resolution, seed)
         from ooc_precision.graph.reading import read_graph
 
-        degrees = np.diff(adjacency.indptr)
-        return clusters.persistence_clusters(degrees, read_graph(neighbors, network), persistence)
+        if neighbors is None or images.names_meshes(neighbors):
+            adjacent = images.adjacent_places(network.geometry, neighbors)
+        else:
+            adjacent = read_graph(neighbors, network)
+        return clusters.persistence_clusters(network.degrees(), adjacent, persistence)
 
     def plot(self, path: PathLike | None = None, *, clusters: Any = None, seed: int = 0) -> Any:
         """Draw the network by cluster, the sparsity pattern and the selection curve.
@@ -190,7 +210,11 @@ class Results(Resources, Reading):
         if not hasattr(self, "report_"):
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         symmetric = getattr(self, "symmetrize", True)
-        return Network(self.precision_, getattr(self, "feature_names_in_", None), symmetric)
+        names = getattr(self, "feature_names_in_", None)
+        return Network(self.precision_, names, symmetric, self._geometry())
+
+    def _geometry(self) -> Geometry | None:
+        return Geometry(**self.geometry_) if hasattr(self, "geometry_") else None
 
     def _gaussian(self) -> gaussian.Gaussian:
         return gaussian.Gaussian(self._network().undirected, self._maximises_likelihood)
@@ -213,7 +237,10 @@ class Results(Resources, Reading):
                 "This model was fitted to a precomputed S, so the mean of the samples is unknown. "
                 "Centre the samples, and call set_params(precomputed=False, n_samples=None) first."
             )
-        source, expected = self._open(data, run), len(self.location_)
+        # The fit's own places: its mask may be gone, and other voxels may vary in another scan.
+        opening = copy.copy(self)
+        opening.mask = self._geometry() or self.mask
+        source, expected = opening._open(data, run), len(self.location_)
         if source.n_variables != expected:
             raise InputError(
                 f"X has {source.n_variables} features, but {type(self).__name__} is expecting "
@@ -237,10 +264,6 @@ def _check_clustering(
 ) -> None:
     if method not in CLUSTER_METHODS:
         raise InputError(f"method must be 'modularity' or 'persistence'; got {method!r}.")
-    if method == "persistence" and neighbors is None:
-        raise InputError(
-            "Persistence clustering needs to know which variables are adjacent. Give --neighbors."
-        )
     if method == "modularity" and (neighbors is not None or persistence):
         raise InputError("--neighbors and --persistence need --method persistence. Add it.")
     if not (isinstance(resolution, numbers.Real) and 0 < float(resolution) < math.inf):

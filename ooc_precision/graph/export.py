@@ -9,6 +9,7 @@ from xml.sax.saxutils import escape
 import numpy as np
 import scipy.sparse as sp
 
+from ooc_precision.graph.images import image_format, write_image
 from ooc_precision.graph.network import Edges, Network, rows_of
 from ooc_precision.graph.tables import TABLE_SUFFIXES, write_table, xml_safe
 from ooc_precision.runtime.arrays import spans
@@ -95,4 +96,7 @@ WRITERS: dict[str, Callable[[Network, PathLike], None]] = {
 
 
 def export(network: Network, path: PathLike) -> None:
-    WRITERS[Path(path).suffix.lower()](network, path)
+    if image_format(path):
+        write_image(network.geometry, network.degrees(), "degree", path)
+    else:
+        WRITERS[Path(path).suffix.lower()](network, path)

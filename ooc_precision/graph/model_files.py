@@ -14,7 +14,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ooc_precision._version import __version__
+from ooc_precision.data.formats.images.library import is_image
 from ooc_precision.graph.export import WRITERS
+from ooc_precision.graph.images import image_format
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.files import PathLike, check_writable
 from ooc_precision.runtime.memory import Budget
@@ -26,10 +28,10 @@ Record = TypeVar("Record")
 
 def check_output(path: PathLike) -> None:
     """Refuse a path whose format is unknown, or that cannot be written."""
-    if Path(path).suffix.lower() not in (*MODEL_SUFFIXES, *WRITERS):
+    if Path(path).suffix.lower() not in (*MODEL_SUFFIXES, *WRITERS) and not image_format(path):
         raise InputError(
             f"Cannot tell the format of {path}. End it in .h5 (the model), .csv, .tsv, .xlsx or "
-            ".graphml (the edges), or .npz or .mtx (the matrix)."
+            ".graphml (the edges), .npz or .mtx (the matrix), or .nii.gz (a map of degrees)."
         )
     check_writable(path)
 
@@ -51,7 +53,10 @@ def write_model(path: PathLike, parameters: Mapping[str, Any], fitted: Mapping[s
 
 
 def _plain(value: Any) -> Any:
-    """A data frame as the dict that means the same as a parameter; anything else as it is."""
+    """A data frame or an image as the dict or array that means the same as a parameter."""
+    if is_image(value):
+        stored = value.agg_data() if hasattr(value, "darrays") else value.dataobj
+        return np.nan_to_num(np.squeeze(np.asarray(stored))) != 0
     if not hasattr(value, "to_numpy"):
         return value
     if not hasattr(value, "columns"):

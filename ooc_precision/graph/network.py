@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ooc_precision.data.geometry import Geometry
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
 
@@ -28,6 +29,7 @@ class Network:
     precision: sp.csr_array
     names: Sequence[str] | Array | None = None
     symmetric: bool = True
+    geometry: Geometry | None = None
 
     @property
     def n_variables(self) -> int:
@@ -97,6 +99,9 @@ class Network:
         ends = (edges.source.astype(np.int32), edges.target.astype(np.int32))
         upper = sp.csr_array((edges.partial_correlation, ends), self.precision.shape)
         return sp.csr_array(upper + upper.T)
+
+    def degrees(self) -> Array:
+        return np.diff(self.adjacency().indptr)
 
     def to_networkx(self) -> Any:
         import networkx

@@ -45,9 +45,18 @@ class Opening:
         "The decimal mark in a text file. By default it is recognised.",
         choices=(".", ","),
     )
+    # A checkpoint tells masks apart by the data that they leave.
+    mask: Any = parameter(
+        None,
+        object,
+        "The voxels or vertices of an image to use: those where this image is not 0. By default, "
+        "those that vary.",
+        defines_problem=False,
+    )
 
     def _open(self, data: Any, run: Run) -> Source:
-        return open_source(data, run, self.transpose, Hints(self.header, self.labels, self.decimal))
+        hints = Hints(self.header, self.labels, self.decimal, mask=self.mask)
+        return open_source(data, run, self.transpose, hints)
 
 
 @parameterized

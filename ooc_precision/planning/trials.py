@@ -46,6 +46,7 @@ def _run_trials(model: Any, survey: Survey) -> list[_Trial]:
         alpha=survey.alpha,
         transpose=False,
         labels=None,
+        mask=None,
         data_transform=model.data_transform if model._takes_ranks else None,
         checkpoint=None,
         progress=False,

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ooc_precision.data.formats import open_file, split_name
+from ooc_precision.data.formats.registry import open_file, split_name
 from ooc_precision.data.hints import Hints
 from ooc_precision.data.source import Source, View, listing, quoted
 from ooc_precision.runtime.arrays import Array

@@ -2,33 +2,37 @@
 
 import re
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
-from ooc_precision.data.formats.compressed import CompressedSource
+from ooc_precision.data.formats.compressed import Entries, sorted_by_column
+from ooc_precision.data.hints import Hints
 from ooc_precision.data.limits import check_declared_shape, damaged
-from ooc_precision.data.raw import RawFile, RawSource, RawVector
+from ooc_precision.data.raw import RawFile, RawSource
 from ooc_precision.data.source import Source
 from ooc_precision.data.tables.dialect import Dialect
 from ooc_precision.data.tables.spelling import interpret
 from ooc_precision.data.tables.streams import TextStream
 from ooc_precision.data.tables.text import CHUNK_BYTES, chunks
 from ooc_precision.data.tables.tokens import BLANK, OTHER, SPACES, TEXT
-from ooc_precision.runtime.arrays import Array, offsets, spans
+from ooc_precision.runtime.arrays import Array, offsets
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 
-BANNER = b"%%matrixmarket"
 _HEADER = re.compile(
-    rb"%%matrixmarket[ \t]+matrix[ \t]+(coordinate|array)[ \t]+(real|double|integer|pattern)[ \t]+"
+    rb"%%matrixmarket[ \t]+matrix[ \t]+(coordinate|array)[ \t]+"
+    rb"(real|double|integer|unsigned-integer|pattern)[ \t]+"
     rb"(general|symmetric)(?:\s|%[^\n]*+)++(\d{1,18})[ \t]+(\d{1,18})(?:[ \t]+(\d{1,18}))?(?=\s|$)",
     re.IGNORECASE,
 )
-_ENTRY = np.dtype([("row", np.int64), ("column", np.int64), ("value", np.float64)])
-_BATCH_ENTRIES = 2**18
 
 
-def open_market(stream: TextStream, run: Run) -> Source:
+def open_market(path: Path, part: None, hints: Hints, run: Run) -> Source:
+    return read_market(TextStream.open(path, run), run)
+
+
+def read_market(stream: TextStream, run: Run, transpose: bool = False) -> Source:
     label, head = stream.label, stream.read(CHUNK_BYTES)
     header = _HEADER.match(head)
     if not header or (header[6] is None) != (header[1].lower() == b"array"):
@@ -42,19 +46,24 @@ def open_market(stream: TextStream, run: Run) -> Source:
     symmetric = header[3].lower() == b"symmetric"
     if symmetric and n != p:
         raise damaged(label, "it is called symmetric but is not square")
-    run.budget.require(48 * p, f"the {p:,} columns of {label}")
-    entries: Iterator[tuple[Array, Array, Array]]
+    shape = (p, n) if transpose else shape
+    entries: Iterator[Entries]
     if header[6] is not None:
         rows = _rows(stream, 2 if header[2].lower() == b"pattern" else 3, int(header[6]), run)
         entries = map(_coordinates, rows)
     elif symmetric:
+        run.budget.require(48 * p, f"the {p:,} columns of {label}")
         entries = _triangle(_rows(stream, 1, p * (p + 1) // 2, run), p)
     else:
         file = RawFile(run)
         for values in _rows(stream, 1, n * p, run):
             file.write(values)
-        return RawSource(label, file, shape, np.float64, by_variable=True)
-    return _by_column(label, shape, entries, symmetric, run)
+        return RawSource(label, file, shape, np.float64, by_variable=not transpose)
+    if symmetric:
+        entries = _mirrored(entries)
+    elif transpose:
+        entries = ((columns, rows, values) for rows, columns, values in entries)
+    return sorted_by_column(label, shape, entries, run)
 
 
 def _rows(stream: TextStream, width: int, declared: int, run: Run) -> Iterator[Array]:
@@ -77,12 +86,12 @@ def _rows(stream: TextStream, width: int, declared: int, run: Run) -> Iterator[A
         raise damaged(stream.label, f"it declares {declared:,} entries and has {count:,}")
 
 
-def _coordinates(lines: Array) -> tuple[Array, Array, Array]:
+def _coordinates(lines: Array) -> Entries:
     values = lines[:, 2] if lines.shape[1] == 3 else np.ones(len(lines))
     return lines[:, 0] - 1, lines[:, 1] - 1, values
 
 
-def _triangle(batches: Iterator[Array], p: int) -> Iterator[tuple[Array, Array, Array]]:
+def _triangle(batches: Iterator[Array], p: int) -> Iterator[Entries]:
     """The places of values that run down the columns of the lower triangle."""
     starts, done = offsets(np.arange(p, 0, -1)), 0
     for values in batches:
@@ -91,43 +100,8 @@ def _triangle(batches: Iterator[Array], p: int) -> Iterator[tuple[Array, Array, 
         yield places - starts[columns] + columns, columns, values[:, 0]
 
 
-def _by_column(
-    label: str,
-    shape: tuple[int, int],
-    batches: Iterator[tuple[Array, Array, Array]],
-    symmetric: bool,
-    run: Run,
-) -> Source:
-    """Sort entries by column, in as many passes as the memory needs."""
-    unsorted, counts = RawFile(run), np.zeros(shape[1], np.int64)
+def _mirrored(batches: Iterator[Entries]) -> Iterator[Entries]:
     for rows, columns, values in batches:
-        for index, size in zip((rows, columns), shape, strict=True):
-            if not ((index >= 0) & (index < size) & (index == np.floor(index))).all():
-                raise damaged(label, "an entry lies outside the matrix")
-        entries = np.empty(len(values), _ENTRY)
-        entries["row"], entries["column"], entries["value"] = rows, columns, values
-        if symmetric:
-            mirror = entries[rows != columns]
-            mirror["row"], mirror["column"] = mirror["column"].copy(), mirror["row"].copy()
-            entries = np.concatenate([entries, mirror])
-        np.add.at(counts, entries["column"], 1)
-        unsorted.write(entries)
-    starts = offsets(counts)
-    total, first = int(starts[-1]), 0
-    stored, files = RawVector(unsorted, _ENTRY, total), (RawFile(run), RawFile(run))
-    room = run.budget.share(0.6) // (3 * _ENTRY.itemsize)
-    while starts[first] < total:
-        stop = max(int(np.searchsorted(starts, starts[first] + room, "right")) - 1, first + 1)
-        found = []
-        for part in spans(total, _BATCH_ENTRIES):
-            run.check()
-            batch = stored[part]
-            found.append(batch[(batch["column"] >= first) & (batch["column"] < stop)])
-        entries, found = np.concatenate(found), []
-        order = np.argsort(entries["column"], kind="stable")
-        for file, field in zip(files, ("value", "row"), strict=True):
-            file.write(entries[field][order])
-        first = stop
-    unsorted.close()
-    parts = RawVector(files[0], np.float64, total), RawVector(files[1], np.int64, total), starts
-    return CompressedSource(label, shape, parts, True, run)
+        yield rows, columns, values
+        off = rows != columns
+        yield columns[off], rows[off], values[off]

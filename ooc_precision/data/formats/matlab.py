@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from ooc_precision.data.formats.compressed import CompressedSource
-from ooc_precision.data.limits import check_declared_shape, damaged
+from ooc_precision.data.hints import Hints
+from ooc_precision.data.limits import check_declared_shape, choose_matrix, damaged
 from ooc_precision.data.raw import RawFile, RawSource, RawVector
-from ooc_precision.data.source import Source, listing
+from ooc_precision.data.source import Source
 from ooc_precision.runtime.arrays import spans
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
@@ -101,33 +102,15 @@ def _variables(data: RawVector, order: str) -> dict[str, _Variable]:
     return found
 
 
-def _choose(found: dict[str, _Variable], name: str | None, path: Path) -> _Variable:
-    if name is not None:
-        if name not in found:
-            shown = listing(map(repr, found), len(found), 8) or "none"
-            raise InputError(f"{path} has no numeric matrix {name!r}. It has {shown}.")
-        return found[name]
-    names = [name for name in found if min(found[name].shape) > 1] or list(found)
-    if not names:
-        raise InputError(
-            f"{path} holds no numeric matrix outside a struct, cell or table. Save one."
-        )
-    if len(names) > 1:
-        raise InputError(
-            f"{path} holds {len(names)} matrices ({listing(map(repr, names), len(names), 8)}). "
-            f"Name one, as in {path}:/{names[0]}."
-        )
-    return found[names[0]]
-
-
-def open_matlab(path: Path, name: str | None, run: Run) -> Source:
+def open_matlab(path: Path, name: str | None, hints: Hints, run: Run) -> Source:
     file = RawFile(run, path)
     data = RawVector(file, np.uint8, file.size)
     order = {b"IM": "<", b"MI": ">"}.get(bytes(data[_HEADER_BYTES - 2 : _HEADER_BYTES].data))
     if order is None:
         raise InputError(f"{path} is not a MATLAB file of version 5 or later. Save it with -v7.")
     try:
-        variable = _choose(_variables(data, order), name, path)
+        found = _variables(data, order)
+        variable = found[choose_matrix({key: found[key].shape for key in found}, name, path)]
         check_declared_shape(str(path), variable.shape, file.size)
         start = variable.element.start
         if variable.element.kind == _COMPRESSED:

@@ -22,7 +22,7 @@ _COLUMN_BYTES = 4 * 2**20  # The pages and buffers of a column that is being dec
 _BUFFER_BYTES = 2**16
 
 
-def open_parquet(path: Path, hints: Hints, run: Run) -> Source:
+def open_parquet(path: Path, part: None, hints: Hints, run: Run) -> Source:
     size = path.stat().st_size
     file = run.own(path.open("rb"))
     file.seek(max(size - 8, 0))

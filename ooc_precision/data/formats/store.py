@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ooc_precision.data.geometry import Geometry
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.files import PathLike, atomic_path
@@ -35,42 +36,81 @@ def _writing(path: PathLike) -> Iterator[None]:
         ) from error
 
 
-def _create(path: Path, shape: tuple[int, int], dtype: Any, chunk: tuple[int, int]) -> Any:
-    import tables
+class _File:
+    """A new store, whose datasets have checksums."""
 
-    # Without a chunk cache a failed write raises at once; when closing it would go unnoticed.
-    file = tables.open_file(str(path), "w", chunk_cache_size=0)
+    def __init__(self, path: Path) -> None:
+        import tables
+
+        # Without a chunk cache a failed write raises at once; when closing it would go unnoticed.
+        self._file = tables.open_file(str(path), "w", chunk_cache_size=0)
+        self.attributes = self._file.root._v_attrs
+
+    def create(self, name: str, dtype: Any, shape: Any, chunk: Any) -> Any:
+        import tables
+
+        atom, filters = (
+            tables.Atom.from_dtype(dtype),
+            tables.Filters(shuffle=False, fletcher32=True),
+        )
+        return self._file.create_carray(
+            "/", name, atom, shape, "", filters, chunk, "little", track_times=False
+        )
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class _UnlockedFile(_File):
+    """For a file system without locks, on which PyTables can open nothing."""
+
+    def __init__(self, path: Path) -> None:
+        import h5py
+
+        self._raw = path.open("w+b")
+        self._file = h5py.File(self._raw, "w", rdcc_nbytes=0)
+        self.attributes = self._file.attrs
+
+    def create(self, name: str, dtype: Any, shape: Any, chunk: Any) -> Any:
+        little = dtype.newbyteorder("<")
+        return self._file.create_dataset(name, shape, little, chunks=chunk, fletcher32=True)
+
+    def close(self) -> None:
+        with self._raw:
+            self._file.close()
+
+
+def _can_lock(path: Path) -> bool:
+    with path.open("wb") as file, contextlib.suppress(ImportError):
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
+
+
+def _describe(file: _File, names: Sequence[str] | None, geometry: Geometry | None) -> None:
     # Byte strings and NumPy scalars are the attributes that PyTables does not pickle.
-    file.root._v_attrs.format = np.bytes_(FORMAT)
-    file.root._v_attrs.format_version = np.int64(FORMAT_VERSION)
-    atom = tables.Atom.from_dtype(np.dtype(dtype))
-    return _checksummed(file, "data", atom, shape, chunk)
-
-
-def _checksummed(file: Any, name: str, atom: Any, shape: Any, chunk: Any) -> Any:
-    import tables
-
-    filters = tables.Filters(shuffle=False, fletcher32=True)
-    return file.create_carray(
-        "/", name, atom, shape, "", filters, chunk, "little", track_times=False
-    )
-
-
-def _write_names(file: Any, names: Sequence[str]) -> None:
-    import tables
-
-    width = max(max(len(name.encode()) for name in names), 1)
-    chunk = min(max(_NAME_BYTES // width, 1), len(names))
-    stored = _checksummed(file, "names", tables.StringAtom(width), (len(names),), (chunk,))
-    for part in spans(len(names), chunk):
-        stored[part] = np.array([name.encode() for name in names[part]], f"S{width}")
+    file.attributes["format"] = np.bytes_(FORMAT)
+    file.attributes["format_version"] = np.int64(FORMAT_VERSION)
+    if names is not None:
+        dtype = np.dtype(f"S{max(max(len(name.encode()) for name in names), 1)}")
+        chunk = min(max(_NAME_BYTES // dtype.itemsize, 1), len(names))
+        stored = file.create("names", dtype, (len(names),), (chunk,))
+        for part in spans(len(names), chunk):
+            stored[part] = np.array([name.encode() for name in names[part]], dtype)
+    if geometry is not None:
+        text = np.frombuffer(geometry.to_json().encode(), np.uint8)
+        file.create("geometry", text.dtype, text.shape, (min(len(text), _NAME_BYTES),))[:] = text
 
 
 class StoreWriter:
-    def __init__(self, label: PathLike, matrix: Any) -> None:
+    def __init__(self, label: PathLike, matrix: Any, chunk_shape: tuple[int, int]) -> None:
         self._label = label
         self._matrix = matrix
-        self.chunk_shape = int(matrix.chunkshape[0]), int(matrix.chunkshape[1])
+        self.chunk_shape = chunk_shape
 
     def write(self, samples: slice, variables: slice, block: Array) -> None:
         with _writing(self._label):
@@ -79,7 +119,11 @@ class StoreWriter:
 
 @contextlib.contextmanager
 def write_store(
-    path: PathLike, shape: tuple[int, int], dtype: Any, names: Sequence[str] | None = None
+    path: PathLike,
+    shape: tuple[int, int],
+    dtype: Any,
+    names: Sequence[str] | None = None,
+    geometry: Geometry | None = None,
 ) -> Iterator[StoreWriter]:
     """Create a store of (samples, variables), which appears at `path` once it is whole."""
     height = min(shape[0], max(256, _CHUNK_VALUES // shape[1]))
@@ -87,12 +131,12 @@ def write_store(
     chunk = (height, min(shape[1], _CHUNK_VALUES // height))
     with atomic_path(path) as partial:
         with _writing(path):
-            matrix = _create(partial, shape, dtype, chunk)
+            file = _File(partial) if _can_lock(partial) else _UnlockedFile(partial)
         try:
-            if names is not None:
-                with _writing(path):
-                    _write_names(matrix._v_file, names)
-            yield StoreWriter(path, matrix)
+            with _writing(path):
+                _describe(file, names, geometry)
+                matrix = file.create("data", np.dtype(dtype), shape, chunk)
+            yield StoreWriter(path, matrix, chunk)
         finally:
             with _writing(path):
-                matrix._v_file.close()
+                file.close()
