@@ -176,5 +176,6 @@ def _pool(found: PairList, pooled: PairList, run: RankRun) -> None:
         shares = run.ranks.allgather(next(pieces, NO_PAIRS), "pairs")
         if not any(share.size for share in shares):
             return
-        for share in shares:
-            pooled.add(share)
+        with run.apart():  # One rank's disk may be full.
+            for share in shares:
+                pooled.add(share)

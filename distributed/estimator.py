@@ -5,21 +5,26 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
+from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.prepare import Prepared
 from ooc_precision.data.source import Source
 from ooc_precision.data.transforms import CHANGES
+from ooc_precision.data.views import SampleSubset
 from ooc_precision.estimators.base import PrecisionEstimator
 from ooc_precision.parameters.declaration import parameter, parameterized, parameters_of
 from ooc_precision.parameters.resources import Resources
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
+from ooc_precision.solvers.solution import Solution
 
+from .leader import Leader, round_alike
 from .prepare import prepare, prepare_dealt
 from .ranks import Ranks
 from .run import RankRun
 from .shards import Shards, check_same_input, continued, names_shards, own_input
 
 _UNSPLIT = "Every rank read all of this input and screened all pairs; only the solve was shared."
+_UNLIKE = "The ranks differ in CPU or libraries, so rank 0 solved alone, and they shared only S."
 
 
 @parameterized
@@ -112,6 +117,48 @@ class PrecisionOverRanks(OverRanks, PrecisionEstimator):
             fill, scores = bool(self.missing), self._takes_ranks
             return prepare_dealt(source, self.standardize, cast(RankRun, run), fill, scores)
         return prepare(source, self.standardize, cast(RankRun, run))
+
+    @property
+    def _solves_in_step(self) -> bool:
+        """Whether `_solve` branches only on what ranks exchange, and so suits unlike ranks."""
+        return False
+
+    def _fit_prepared(self, source: Source, prepared: Prepared, run: Run) -> Solution:
+        if round_alike(run := cast(RankRun, run)):
+            return super()._fit_prepared(source, prepared, run)
+        solution, fitted, notes, run.screen_kernel = self._led_by_first(source, prepared, run)
+        vars(self).update(fitted)
+        source.notes[:] = notes
+        return solution
+
+    def _led_by_first(self, source: Source, prepared: Prepared, run: RankRun) -> Any:
+        """Rank 0 fits the serial estimator, whose collective steps become orders."""
+
+        def shared(own: Prepared) -> Prepared:
+            return dataclasses.replace(own, covariance=leader.share(own.covariance))
+
+        def prepare_subset(_: Covariance, rows: Any) -> Prepared:
+            return shared(self._prepare(SampleSubset(source, rows), run))
+
+        def fit_alone() -> Any:
+            model = self.as_serial()
+            vars(model).update(vars(self))
+            model._prepare = lambda part, _: leader.order("prepare", whole.covariance, part._rows)
+            # An S that each rank worked out for itself would differ in its last bits.
+            if self._solves_in_step and not (self.precomputed or self.missing == "pairwise"):
+                model._solve = lambda *arguments: leader.order("solve", *arguments[:-1])
+            else:
+                source.notes.append(_UNLIKE)
+            solution = model._fit_prepared(source, whole, run)
+            fitted = {name: value for name, value in vars(model).items() if name.endswith("_")}
+            return solution, fitted, source.notes, run.screen_kernel
+
+        def solve(*arguments: Any) -> Solution:
+            return cast(Any, self)._solve(*arguments, run)
+
+        leader = Leader(run, {"prepare": prepare_subset, "solve": solve})
+        whole = shared(prepared)
+        return leader.decide(fit_alone)
 
     def _keep(self, solution: Any, source: Source, prepared: Prepared, run: Run) -> None:
         super()._keep(solution, source, prepared, run)

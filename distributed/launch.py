@@ -27,8 +27,8 @@ def load_mpi() -> Any:
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"Runs over MPI need mpi4py and an MPI library ({str(error).splitlines()[0]}). "
-            'Install mpi4py with: pip install "ooc-precision[mpi]". On a cluster, load its MPI '
-            "module; elsewhere, pip install mpich."
+            "Run: pip install mpi4py. On a cluster, load its MPI module; elsewhere, also "
+            "pip install mpich."
         ) from error
     if (launched := _setting(_SIZES, 1)) > 1 and MPI.COMM_WORLD.Get_size() == 1:
         raise InputError(

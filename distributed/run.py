@@ -1,7 +1,8 @@
 """A run whose decisions are the same on every rank.
 
 All ranks execute the same driver. Whenever it asks about memory, stopping or checkpoints, they
-agree on the answer, so they go on to make the same collective calls.
+agree on the answer, so they go on to make the same collective calls. That takes ranks that round
+alike; `leader` is for those that do not.
 """
 
 import contextlib
@@ -42,7 +43,7 @@ class RankRun(Run):
         self.control = ranks.uncounted()
         self._driver = threading.get_ident()
         self._depth = 0
-        self._apart = False
+        self._apart = self._leading = False
         self._agreed_stop: str | None = None
         cores, neighbours = _share_of_node(self.control)
         threads = threads or cores
@@ -63,7 +64,7 @@ class RankRun(Run):
     @property
     def stop_reason(self) -> str | None:
         """A signal or the clock reaches one rank first. The driver learns of it when all have."""
-        return self._own_stop if self._apart else self._agreed_stop
+        return self._own_stop if self._apart or self._leading else self._agreed_stop
 
     @stop_reason.setter
     def stop_reason(self, reason: str | None) -> None:
@@ -71,8 +72,24 @@ class RankRun(Run):
 
     @property
     def together(self) -> bool:
-        """Whether the caller is the driver, outside any task, and so may communicate."""
+        """Whether every rank is at this point of the driver, so that they may communicate."""
+        return self.driving and not self._leading
+
+    @property
+    def driving(self) -> bool:
+        """Whether the caller is the driver, outside any task."""
         return self._depth == 0 and threading.get_ident() == self._driver
+
+    @contextlib.contextmanager
+    def leading(self, alone: bool = True) -> Iterator[None]:
+        """Rank 0 drives alone, as in a serial run, while the others wait for orders."""
+        if not self.driving:
+            raise RuntimeError("A task cannot give orders to other ranks.")
+        before, self._leading = self._leading, alone
+        try:
+            yield
+        finally:
+            self._leading = before
 
     @contextlib.contextmanager
     def apart(self) -> Iterator[None]:
@@ -108,7 +125,7 @@ class RankRun(Run):
         return self.stop_reason is not None
 
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
-        if not self.together:
+        if not self.driving:
             return super().map(function, tasks)
         todo = list(tasks)
         self._depth = 1
@@ -196,20 +213,21 @@ class _SharedCheckpoint(Checkpoint):
                 Checkpoint(self.folder).claim(parameters, signature)
 
     def due(self) -> bool:
-        if not (self.enabled and self._run.together):
+        if not (self.enabled and self._run.driving):
             return False
-        return self._run.control.any(self._writes and super().due())
+        own = self._writes and super().due()
+        return self._run.control.any(own) if self._run.together else own
 
     def save(self, name: str, **state: Any) -> None:
-        if self._writes and self._run.together:
+        if self._writes and self._run.driving:
             try:
                 super().save(name, **state)
             except InputError as error:
                 raise OnOneRank(error) from None
 
     def load(self, name: str) -> dict[str, Array] | None:
-        if not (self.enabled and self._run.together):
+        if not (self.enabled and self._run.driving):
             return None
         with self._run.apart():
             state = super().load(name) if self._writes else None
-        return self._run.control.broadcast(state)
+        return self._run.control.broadcast(state) if self._run.together else state

@@ -53,6 +53,10 @@ class ClimeOverRanks(PrecisionOverRanks, Clime):
             return super()._prepare(source, run)
         return prepare_dealt(source, self.standardize, cast(RankRun, run))
 
+    @property
+    def _solves_in_step(self) -> bool:
+        return True
+
     def _settings(self) -> "Settings":
         from .admm import solve_in_groups
 

@@ -58,6 +58,10 @@ class ConcordOverRanks(PrecisionOverRanks, Concord):
             return prepare_dealt(source, self.standardize, cast(RankRun, run))
         return super()._prepare(source, run)
 
+    @property
+    def _solves_in_step(self) -> bool:
+        return self.solver != "auto"
+
     def _settings(self) -> "Settings":
         from .hooks import dealt_combined, tiled_products
 

@@ -53,6 +53,12 @@ class _SerialBlas:
                 _release_blas()
                 numexpr.set_num_threads(self._numexpr_before)
 
+    def describe(self, threads: int) -> list[Any]:
+        """What decides how BLAS rounds when it may use `threads`."""
+        keys = ("internal_api", "version", "architecture")
+        libraries = sorted(str([pool.get(key) for key in keys]) for pool in _blas().info())
+        return [*libraries, min(threads, self._before)]
+
     @contextlib.contextmanager
     def lifted(self, threads: int) -> Iterator[None]:
         """Allow `threads`, unless another fit relies on the limit, or BLAS had fewer before."""

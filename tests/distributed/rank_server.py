@@ -2,13 +2,13 @@
 
 import functools
 import importlib.util
+import os
 import sys
 import traceback
 import warnings
 from multiprocessing.connection import Client
 
 from mpi4py import MPI
-from sklearn.exceptions import ConvergenceWarning
 
 
 @functools.cache
@@ -26,6 +26,8 @@ def first_ranks(size):
 
 
 def serve(connection):
+    from sklearn.exceptions import ConvergenceWarning
+
     connection.send(MPI.COMM_WORLD.rank)
     while (request := connection.recv()) is not None:
         size, path, name, arguments, keywords = request
@@ -40,4 +42,6 @@ def serve(connection):
 
 
 if __name__ == "__main__":
+    if MPI.COMM_WORLD.rank % 2:  # Before NumPy is imported.
+        os.environ.update(setting.split("=", 1) for setting in sys.argv[2:])
     serve(Client(sys.argv[1]))

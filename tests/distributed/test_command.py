@@ -111,7 +111,7 @@ def test_a_launcher_from_another_mpi_is_named(data):
 def test_without_mpi4py_the_message_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     for call in (load_mpi, lambda: distributed.fit(GraphicalLasso(), np.eye(3), comm=None)):
-        with pytest.raises(InputError, match=r'pip install "ooc-precision\[mpi\]"'):
+        with pytest.raises(InputError, match="pip install mpi4py"):
             call()
 
 
