@@ -1,11 +1,9 @@
 """The entry point of `python -m ooc_precision.distributed`."""
 
-import gc
+from ooc_precision.runtime.startup import begin_command, importing
 
 if __name__ == "__main__":
-    gc.disable()  # As in the serial command: imports make many objects and no garbage.
-    from .cli import main
-
-    gc.freeze()
-    gc.enable()
+    begin_command()
+    with importing():
+        from .cli import main
     main()

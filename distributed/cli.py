@@ -9,16 +9,14 @@ import click
 
 from ooc_precision.cli import fit as serial
 from ooc_precision.cli import regress as linear
-from ooc_precision.cli.main import BAD_INPUT, command_group
+from ooc_precision.cli.group import BAD_INPUT, command_group, exit_after, fitted
 from ooc_precision.cli.options import build_estimator
 from ooc_precision.cli.outputs import check_outputs
 from ooc_precision.runtime.errors import InputError
 
 from .command import like, on_first, world
-from .estimator import OverRanks
 from .launch import first_on_node, load_mpi
 from .methods import PRECISION_METHODS, REGRESSION_MODELS
-from .ranks import Ranks
 from .shards import every_input
 
 _NAME = "python -m ooc_precision.distributed"
@@ -26,7 +24,7 @@ _NAME = "python -m ooc_precision.distributed"
 _SECONDS_TO_SPEAK = 2
 
 
-@command_group
+@command_group()
 def commands() -> None:
     """Run under mpirun, with the flags of ooc-precision. --memory and --threads are per rank.
 
@@ -37,6 +35,7 @@ def commands() -> None:
 @like(serial.fit, PRECISION_METHODS)
 def fit(data: str, outputs: tuple[str, ...], as_json: bool, method: str, **flags: Any) -> None:
     estimator = build_estimator(PRECISION_METHODS[method], method, flags)
+    model = estimator.as_serial()
     with world() as ranks:
         on_first(
             ranks,
@@ -46,9 +45,9 @@ def fit(data: str, outputs: tuple[str, ...], as_json: bool, method: str, **flags
             flags.get("weights"),
             flags.get("mask"),
         )
-        model = _fitted(estimator, ranks, data)
-        on_first(ranks, serial.deliver, model, outputs, as_json)
-    sys.exit(0 if model.report_.converged else serial.STOPPED_SHORT)
+        with fitted(model, lambda: estimator.fit_into(model, ranks, data)):
+            on_first(ranks, serial.deliver, model, outputs, as_json)
+    exit_after(model)
 
 
 @like(linear.regress, REGRESSION_MODELS)
@@ -56,26 +55,16 @@ def regress(
     data: str, target: str, model: str, output: str | None, as_json: bool, **flags: Any
 ) -> None:
     estimator = build_estimator(REGRESSION_MODELS[model], model, flags)
+    result = estimator.as_serial()
     with world() as ranks:
         on_first(ranks, linear.check_output, output, *every_input(ranks, data, target))
-        fitted = _fitted(estimator, ranks, data, target)
-        on_first(ranks, linear.deliver, fitted, output, as_json)
-    sys.exit(0 if fitted.report_.converged else serial.STOPPED_SHORT)
+        with fitted(result, lambda: estimator.fit_into(result, ranks, data, target)):
+            on_first(ranks, linear.deliver, result, output, as_json)
+    exit_after(result)
 
 
 commands.add_command(fit)
 commands.add_command(regress)
-
-
-def _fitted(estimator: OverRanks, ranks: Ranks, data: str, target: str | None = None) -> Any:
-    """The serial model, also if a signal ended the fit with a result."""
-    model = estimator.as_serial()
-    try:
-        estimator.fit_into(model, ranks, data, target)
-    except KeyboardInterrupt:
-        if not hasattr(model, "report_"):
-            raise
-    return model
 
 
 def main() -> None:

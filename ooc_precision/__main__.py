@@ -1,15 +1,11 @@
 """The entry point of the `ooc-precision` command."""
 
-import gc
+from ooc_precision.cli.main import main as commands
+from ooc_precision.runtime.startup import begin_command
 
 
 def main() -> None:
-    # Imports make many objects and no garbage: not collecting them saves a fifth of a small fit.
-    gc.disable()
-    from ooc_precision.cli.main import main as commands
-
-    gc.freeze()
-    gc.enable()
+    begin_command()
     commands()
 
 

@@ -1,19 +1,19 @@
 """`ooc-precision fit`."""
 
 import json
-import sys
 from typing import Any
 
 import click
 
+from ooc_precision.cli.group import exit_after, fitted
 from ooc_precision.cli.options import build_estimator, estimator_options
-from ooc_precision.cli.outputs import OUTPUT_HELP, check_outputs, write_outputs
+from ooc_precision.cli.outputs import OUTPUT_HELP, check_outputs, write_result
 from ooc_precision.cli.summary import path_records, summary
 from ooc_precision.estimators.base import PrecisionEstimator
 from ooc_precision.estimators.methods import estimator_classes
+from ooc_precision.graph.model_files import MODEL_SUFFIXES
 from ooc_precision.runtime.errors import InputError
 
-STOPPED_SHORT = 3
 _CLASSES = estimator_classes()
 
 
@@ -27,18 +27,14 @@ def fit(data: str, outputs: tuple[str, ...], as_json: bool, method: str, **flags
     """Learn a graph from DATA, which has a row for each sample and a column for each variable."""
     model = build_estimator(_CLASSES[method], method, flags)
     check_outputs(outputs, data, flags.get("weights"), flags.get("mask"))
-    try:
-        model.fit(data)
-    except KeyboardInterrupt:
-        if not hasattr(model, "report_"):
-            raise
-    deliver(model, outputs, as_json)
-    sys.exit(0 if model.report_.converged else STOPPED_SHORT)
+    with fitted(model, lambda: model.fit(data)):
+        deliver(model, outputs, as_json)
+    exit_after(model)
 
 
 def deliver(model: PrecisionEstimator, outputs: tuple[str, ...], as_json: bool) -> None:
     """Write the outputs and the report. An output that fails does not cost the others."""
-    written, failures = write_outputs(model.save, outputs)
+    written, failures = write_result(model.save, outputs, MODEL_SUFFIXES)
     points = getattr(model, "path_", [])
     click.echo(summary(model.report_, written, points), err=True)
     if as_json:

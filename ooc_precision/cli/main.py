@@ -1,83 +1,50 @@
-"""The `ooc-precision` command."""
+"""The `ooc-precision` command. A subcommand is imported only when it is called."""
 
-import contextlib
-import signal
-import sys
-import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+import importlib
+from collections.abc import Iterator, Mapping
 
 import click
 
-from ooc_precision._version import __version__
-from ooc_precision.cli.convert import convert
-from ooc_precision.cli.fit import fit
-from ooc_precision.cli.generate import generate
-from ooc_precision.cli.plan import plan
-from ooc_precision.cli.regress import regress
-from ooc_precision.cli.results import cluster, covariance, export, plot, score
-from ooc_precision.estimators.report import NoteWarning
-from ooc_precision.runtime.errors import InputError
+from ooc_precision.cli.group import Group, command_group
+from ooc_precision.runtime.startup import importing
 
-BAD_INPUT = 2
-INTERRUPTED = 130
-
-
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
-
-
-@contextlib.contextmanager
-def _plain_messages() -> Iterator[None]:
-    """Turn errors and warnings into one line each, and SIGTERM into an orderly exit."""
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", UserWarning)
-            warnings.simplefilter("ignore", NoteWarning)
-            warnings.showwarning = _show_warning
-            yield
-    except InputError as error:
-        click.echo(f"Error: {error}", err=True)
-        sys.exit(BAD_INPUT)
-    except MemoryError:
-        click.echo("Error: The system refused more memory. Give a lower --memory.", err=True)
-        sys.exit(BAD_INPUT)
-    except KeyboardInterrupt:
-        click.echo("Interrupted before there was a result.", err=True)
-        sys.exit(INTERRUPTED)
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+#: The module of each command, and its line in --help.
+_COMMANDS = {
+    "fit": ("fit", "Learn a graph from data."),
+    "plan": ("plan", "Predict the edges, memory and time of a fit."),
+    "regress": ("regress", "Fit a linear model to data."),
+    "convert": ("convert", "Stream data into a store that opens quickly."),
+    "generate": ("generate", "Write Gaussian samples from a chain or a random graph."),
+    "export": ("results", "Write a saved model in other formats."),
+    "cluster": ("results", "Group the variables of a saved model."),
+    "plot": ("results", "Draw a saved model."),
+    "score": ("results", "Print the likelihood of samples under a saved model."),
+    "covariance": ("results", "Write columns of a saved model's covariance."),
+}
 
 
-class _Commands(click.Group):
-    def invoke(self, context: click.Context) -> Any:
-        with _plain_messages():
-            return super().invoke(context)
+class _ImportedOnUse(Mapping[str, click.Command]):
+    def __getitem__(self, name: str) -> click.Command:
+        module, _ = _COMMANDS[name]
+        with importing():
+            return getattr(importlib.import_module(f"ooc_precision.cli.{module}"), name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_COMMANDS)
+
+    def __len__(self) -> int:
+        return len(_COMMANDS)
 
 
-def command_group(function: Callable[[], None]) -> click.Group:
-    """A group with --help and --version, whose commands end in a message and not a traceback."""
-    versioned = click.version_option(__version__, prog_name="ooc-precision")(function)
-    settings = {"help_option_names": ["-h", "--help"]}
-    return click.group(cls=_Commands, context_settings=settings)(versioned)
+class _Main(Group):
+    def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, line) for name, (_, line) in _COMMANDS.items()])
 
 
-@command_group
+@command_group(_Main, commands=_ImportedOnUse())
 def main() -> None:
     """Learn sparse Gaussian graphical models from data too large for memory.
 
     Exit status: 0 converged, 2 bad input or usage, 3 stopped short with the result written.
     """
-
-
-main.add_command(fit)
-main.add_command(plan)
-main.add_command(regress)
-main.add_command(generate)
-main.add_command(export)
-main.add_command(cluster)
-main.add_command(plot)
-main.add_command(score)
-main.add_command(covariance)
-main.add_command(convert)

@@ -1,5 +1,8 @@
 """The files that `-o` names."""
 
+import contextlib
+import os
+import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -7,7 +10,7 @@ from ooc_precision.graph.images import image_format
 from ooc_precision.graph.model_files import check_output
 from ooc_precision.graph.tables import TABLE_SUFFIXES
 from ooc_precision.runtime.errors import InputError
-from ooc_precision.runtime.files import check_writable
+from ooc_precision.runtime.files import check_writable, user_path
 
 OUTPUT_HELP = (
     "A file to write; may be repeated. The extension is the format: .h5 (the model), .csv .tsv "
@@ -39,10 +42,13 @@ def check_table(output: str, *inputs: str | None) -> None:
 
 def protect_inputs(output: str, inputs: Sequence[str | None]) -> None:
     # An input may name a matrix inside its file, as data.h5:/x does.
-    files = [Path(form) for name in inputs if name for form in (name, name.rpartition(":/")[0])]
+    forms = [form for name in inputs if name for form in (name, name.rpartition(":/")[0])]
+    files = [*map(user_path, forms)]
     for ending in ("matrix.mtx", "features.tsv", "genes.tsv", "barcodes.tsv"):
         files += [file for folder in files if folder.name for file in folder.glob(f"*{ending}")]
-    if Path(output).is_file() and any(f.is_file() and f.samefile(output) for f in files):
+    if (target := user_path(output)).is_file() and any(
+        file.is_file() and file.samefile(target) for file in files
+    ):
         raise InputError(f"{output} is an input, and would be lost. Name another output.")
 
 
@@ -58,3 +64,32 @@ def write_outputs(
         except InputError as error:
             failures.append(str(error))
     return written, failures
+
+
+def write_result(
+    write: Callable[[str], None], outputs: Sequence[str], whole: Sequence[str]
+) -> tuple[list[str], list[str]]:
+    """`write_outputs` after a fit, which a failure must not lose.
+
+    `whole` has the suffixes of files that hold all of the result.
+    """
+    written, failures = write_outputs(write, outputs)
+    if failures and not any(Path(output).suffix.lower() in whole for output in written):
+        for folder in (user_path(outputs[0]).parent, Path(), None):
+            if rescued := _rescue(write, folder, whole[0]):
+                return [*written, rescued], [*failures, f"The result is kept in {rescued}."]
+    return written, failures
+
+
+def _rescue(write: Callable[[str], None], folder: Path | None, suffix: str) -> str | None:
+    """A new file in the folder, or by default in TMPDIR."""
+    with contextlib.suppress(OSError, InputError):
+        descriptor, path = tempfile.mkstemp(suffix, "rescued-", folder)
+        os.close(descriptor)
+        try:
+            write(path)
+        except BaseException:
+            Path(path).unlink()
+            raise
+        return path
+    return None

@@ -1,16 +1,16 @@
 """`ooc-precision regress`."""
 
 import json
-import sys
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 
-from ooc_precision.cli.fit import STOPPED_SHORT
+from ooc_precision.cli.group import exit_after, fitted
 from ooc_precision.cli.options import build_estimator, estimator_options
-from ooc_precision.cli.outputs import protect_inputs
+from ooc_precision.cli.outputs import protect_inputs, write_result
+from ooc_precision.cli.summary import labelled
 from ooc_precision.regression import Lasso, LinearSVC, LogisticRegression
 from ooc_precision.regression.base import LinearModel
 from ooc_precision.regression.report import RegressionReport
@@ -38,13 +38,9 @@ def regress(
     """Fit a linear model to DATA, which has a row for each sample."""
     estimator = build_estimator(MODELS[model], model, flags)
     check_output(output, data, target)
-    try:
-        estimator.fit(data, target)
-    except KeyboardInterrupt:
-        if not hasattr(estimator, "report_"):
-            raise
-    deliver(estimator, output, as_json)
-    sys.exit(0 if estimator.report_.converged else STOPPED_SHORT)
+    with fitted(estimator, lambda: estimator.fit(data, target)):
+        deliver(estimator, output, as_json)
+    exit_after(estimator)
 
 
 def check_output(output: str | None, *inputs: str) -> None:
@@ -58,16 +54,20 @@ def check_output(output: str | None, *inputs: str) -> None:
 
 
 def deliver(estimator: LinearModel, output: str | None, as_json: bool) -> None:
-    if output is not None:
+    def write(path: str) -> None:
         table = np.column_stack([np.atleast_2d(estimator.coef_), np.ravel(estimator.intercept_)])
-        with atomic_path(output) as partial, partial.open("wb") as file:
+        with atomic_path(path) as partial, partial.open("wb") as file:
             np.save(file, table[0] if len(table) == 1 else table)
-    click.echo(_summary(estimator.report_, output), err=True)
+
+    written, failures = write_result(write, [output] if output else [], [".npy"])
+    click.echo(_summary(estimator.report_, ", ".join(written)), err=True)
     if as_json:
         click.echo(json.dumps(estimator.report_.to_dict()))
+    if failures:
+        raise InputError(" ".join(failures))
 
 
-def _summary(report: RegressionReport, output: str | None) -> str:
+def _summary(report: RegressionReport, output: str) -> str:
     verdict = "converged" if report.converged else f"NOT converged ({report.stop_reason})"
     passes = f"{report.passes:,} pass{'es' * (report.passes != 1)}"
     rows = [
@@ -79,4 +79,4 @@ def _summary(report: RegressionReport, output: str | None) -> str:
         ("Cost", f"{report.seconds:.2f} s, peak memory {format_size(report.peak_memory)}"),
         ("Wrote", output or "nothing; add -o coef.npy to keep the coefficients"),
     ]
-    return "\n".join(f"{label:<6} {text}" for label, text in rows)
+    return labelled(rows)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ooc_precision.graph.images import image_format, write_image
 from ooc_precision.graph.network import Edges, Network, rows_of
-from ooc_precision.graph.tables import TABLE_SUFFIXES, write_table, xml_safe
+from ooc_precision.graph.tables import TABLE_SUFFIXES, check_size, write_table, xml_safe
 from ooc_precision.runtime.arrays import spans
 from ooc_precision.runtime.files import PathLike, atomic_path
 
@@ -28,6 +28,7 @@ _GRAPHML_HEAD = """<?xml version="1.0" encoding="UTF-8"?>
 
 
 def _write_edges(network: Network, path: PathLike) -> None:
+    check_size(path, 1 + sum(len(b.source) for b in network.edge_blocks()), len(Edges._fields))
     rows = (row for block in network.edge_blocks() for row in rows_of(network.named(block)))
     write_table(path, Edges._fields, rows)
 

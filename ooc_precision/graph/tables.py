@@ -30,6 +30,15 @@ def unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
+def check_size(path: PathLike, n_rows: int, n_columns: int) -> None:
+    """Refuse a table that its format cannot hold. The header counts as a row."""
+    if Path(path).suffix.lower() == ".xlsx" and (n_rows > SHEET_ROWS or n_columns > _SHEET_COLUMNS):
+        raise InputError(
+            f"Cannot write {path}: a sheet holds {SHEET_ROWS:,} rows of "
+            f"{_SHEET_COLUMNS:,} columns. Write a .csv file instead."
+        )
+
+
 def write_table(path: PathLike, header: Sequence[Any], rows: Rows) -> None:
     """Stream rows of Python strings and numbers to a file, whole or not at all."""
     suffix = Path(path).suffix.lower()
@@ -81,11 +90,7 @@ def _write_sheet(path: Path, header: Sequence[Any], rows: Rows, label: PathLike)
     try:
         sheet.append([cell(value) for value in header[:_SHEET_COLUMNS]])
         for number, row in enumerate(rows, 2):
-            if number > SHEET_ROWS or len(row) > _SHEET_COLUMNS:
-                raise InputError(
-                    f"Cannot write {label}: a sheet holds {SHEET_ROWS:,} rows of "
-                    f"{_SHEET_COLUMNS:,} columns. Write a .csv file instead."
-                )
+            check_size(label, number, len(row))
             sheet.append([cell(value) for value in row])
     finally:
         book.save(path)  # Saving is also what removes the library's temporary file.

@@ -45,7 +45,7 @@ def _ask(n_parts: int | None, *arrays: Array) -> Array:
         if run is not None and time.monotonic() - began > _GRACE_SECONDS:
             run.check()
 
-    buffers = (pickle.PickleBuffer(np.ascontiguousarray(each, np.int64)) for each in arrays)
+    buffers = (pickle.PickleBuffer(np.ascontiguousarray(each, np.int64).data) for each in arrays)
     server = _servers.setdefault(os.getpid(), _Server())
     with contextlib.nullcontext() if run is None else run.apart():
         return np.frombuffer(server.ask((n_parts, *buffers), check), np.int64).copy()

@@ -6,7 +6,6 @@ It imports neither NumPy nor the package, so it starts quickly and has no other 
 import array
 import os
 import pickle
-import sys
 from typing import Any
 
 
@@ -14,6 +13,7 @@ def answer(n_parts: int | None, *buffers: bytes) -> bytes:
     """The elimination order, or each vertex's part, of a graph given as 64-bit integers."""
     import pymetis
 
+    found: Any
     starts, neighbours, *weights = (memoryview(buffer).cast("q") for buffer in buffers)
     graph = pymetis.CSRAdjacency(starts, neighbours)
     if n_parts is None:
@@ -26,10 +26,11 @@ def answer(n_parts: int | None, *buffers: bytes) -> bytes:
 def main() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What METIS prints must not get among the answers.
-    while sys.stdin.buffer.peek(1):
+    requests = os.fdopen(0, "rb")
+    while requests.peek(1):
         reply: Any
         try:
-            reply = answer(*pickle.load(sys.stdin.buffer))
+            reply = answer(*pickle.load(requests))
         except Exception as error:
             reply = error
         pickle.dump(reply, answers)

@@ -15,6 +15,7 @@ from ooc_precision import GraphicalLasso, load
 from ooc_precision.cli import fit as fit_module
 from ooc_precision.cli.main import main
 from ooc_precision.estimators.methods import estimator_classes
+from ooc_precision.graph import tables
 from ooc_precision.parameters.declaration import parameters_of
 
 FRAME = named_chain(["007", "SEPT2", "<b>&", "d", "e", "f"])
@@ -23,6 +24,7 @@ FRAME = named_chain(["007", "SEPT2", "<b>&", "d", "e", "f"])
 @pytest.fixture(autouse=True)
 def data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
     dates = pd.date_range("2020-01-01", periods=len(FRAME), name="date")
     FRAME.set_index(dates).to_csv("data.csv")
 
@@ -74,6 +76,8 @@ def test_without_flags_each_method_has_the_defaults_of_its_class(method, cls):
         ("-o out.txt", "Cannot tell the format"),
         ("-o absent/edges.csv", "Cannot write absent/edges.csv"),
         ("-o data.csv", "is an input"),
+        ("-o ~/data.csv", "is an input"),
+        pytest.param(f"-o {'x' * 300}.csv", "too long", id="long name"),
     ],
 )
 def test_bad_usage_has_status_2_before_any_work(flags, message, monkeypatch):
@@ -92,7 +96,7 @@ def test_a_fit_that_stops_short_has_status_3_and_a_definite_result():
     assert np.linalg.eigvalsh(sp.load_npz("theta.npz").toarray()).min() > 0
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1])
 def test_a_signal_writes_the_best_result_so_far(number, monkeypatch, interruptible):
     original = GraphicalLasso._solve
 
@@ -117,6 +121,30 @@ def test_an_output_that_fails_does_not_cost_the_others(monkeypatch):
     assert result.exit_code == 2
     assert "Cannot write gone/edges.csv" in result.stderr
     assert sp.load_npz("theta.npz").shape == (6, 6)
+
+
+def test_a_graph_too_large_for_a_sheet_is_kept_as_a_model(monkeypatch):
+    monkeypatch.setattr(tables, "SHEET_ROWS", 3)
+    result = command("fit data.csv --alpha 0.2 -o edges.xlsx")
+    [kept] = Path().glob("rescued-*.h5")
+    assert result.exit_code == 2
+    assert "Write a .csv" in result.stderr and f"kept in {kept.resolve()}" in result.stderr
+    assert glasso_violation(FRAME, on_correlation_scale(load(kept)), 0.2) <= 1e-4
+
+
+def test_a_schedulers_signal_does_not_interrupt_the_writing(monkeypatch):
+    save = GraphicalLasso.save
+    monkeypatch.setattr(
+        GraphicalLasso, "save", lambda *a: signal.raise_signal(signal.SIGTERM) or save(*a)
+    )
+    assert command("fit data.csv -o model.h5").exit_code == 0
+    assert load("model.h5").report_.converged
+
+
+@pytest.mark.parametrize("line", ["fit {}.csv", "export {}.h5 -o edges.csv", "convert {} x.h5"])
+def test_too_long_a_name_for_an_input_is_one_line(line):
+    result = command(line.format("x" * 300))
+    assert (result.exit_code, result.stderr.count("\n")) == (2, 1)
 
 
 def test_the_module_runs_as_a_program():
