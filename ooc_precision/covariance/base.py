@@ -13,6 +13,11 @@ from ooc_precision.runtime.run import Run
 class Covariance(ABC):
     """S over the variables that are not constant. Every answer is accurate to float64."""
 
+    #: The degrees of freedom that covariates and factors took.
+    degrees_used = 0
+    #: If S was formed pairwise: for some random pairs, the fraction of the samples that they share.
+    shared_fractions: Array | None = None
+
     def __init__(self, n_samples: int, diagonal: Array) -> None:
         self.n_samples = n_samples
         self.n_variables = len(diagonal)

@@ -12,6 +12,7 @@ from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.run import Run
 
 _FEWEST_SHARED = 3  # Two shared samples always have a correlation of ±1.
+_SURVEYED = 400  # variables
 _SIDE, _DEPTH = 256, 512  # Of a tile of sums, which then stays near the cache.
 _ROUNDING = 1e-12  # A spread below this share of the sum of squares belongs to a constant.
 
@@ -22,6 +23,19 @@ def _terms(panel: Panel, samples: slice) -> tuple[Array, Array]:
     centred = Panel(values, panel.shift, panel.factor).dense()
     present = ~np.isnan(centred)
     return np.where(present, centred, 0.0), present.astype(np.float64)
+
+
+def shared_fractions(variables: Variables, among: Array, run: Run) -> Array | None:
+    """For random pairs of these variables that have a correlation, the samples that they share."""
+    n, rng = variables.n_samples, np.random.default_rng(0)
+    count = min(len(among), _SURVEYED, max(run.budget.share(0.5) // n, 2))
+    chosen = np.sort(rng.choice(among, count, replace=False))
+    present = np.zeros((count, -(-n // 8)), np.uint8)
+    for part in spans(count, variables.stream_width(run)):
+        present[part] = np.packbits(~np.isnan(variables.panel(chosen[part]).values), axis=1)
+    rows = (np.bitwise_count(present[:k] & present[k]).sum(axis=1) for k in range(count))
+    shared = np.concatenate([np.empty(0), *rows])
+    return shared[usable] / n if (usable := shared >= _FEWEST_SHARED).any() else None
 
 
 class PairwiseCovariance(BlockwiseCovariance):

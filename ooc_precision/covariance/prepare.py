@@ -7,12 +7,12 @@ import scipy.sparse as sp
 
 from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.gram import centred_gram, covariance_from_gram, gram_bytes
-from ooc_precision.covariance.pairwise import PairwiseCovariance
+from ooc_precision.covariance.pairwise import PairwiseCovariance, shared_fractions
 from ooc_precision.covariance.precomputed import load_precomputed
 from ooc_precision.covariance.sample import SampleCovariance
 from ooc_precision.covariance.stored import DenseCovariance
 from ooc_precision.data.missing import Filled, Observed, observe
-from ooc_precision.data.source import MAX_VARIABLES, Source
+from ooc_precision.data.source import MAX_VARIABLES, Source, listing
 from ooc_precision.data.variables import Variables, hold, load_variables
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
@@ -23,6 +23,7 @@ _CHEAP_GRAM = 1500
 _LEAST_STREAMED = 200  # Variables that must fit at once for a screen to be worth its reads.
 _LEAST_PAIRWISE = 16  # Variables that must fit at once for pairwise sums.
 _PAIRWISE_ROOM = 8
+_THIN = 0.25  # A variable with this share of the usual number of values does not set the penalty.
 _BYTES_PER_VARIABLE = 120  # Moments, labels and the diagonal of the result.
 
 
@@ -118,6 +119,15 @@ def _prepare_pairwise(source: Source, observed: Observed, standardize: bool, run
     if run.budget.fits(_PAIRWISE_ROOM * 8 * variables.n_variables**2):
         everything = np.arange(variables.n_variables)
         covariance = DenseCovariance(covariance.block(everything, everything, run), n)
+    kept = np.flatnonzero(scale)
+    thin = observed.counts[kept] < _THIN * np.median(observed.counts[kept] if len(kept) else 0)
+    covariance.shared_fractions = shared_fractions(variables, np.flatnonzero(~thin), run)
+    if thin.any():
+        names = listing((source.describe_variable(int(k)) for k in kept[thin]), int(thin.sum()))
+        source.notes.append(
+            f"Far fewer values than the other variables have: {names}. The choice of alpha does "
+            "not allow for that, so their edges may be due to chance. Leave them out."
+        )
     return Prepared(covariance, observed.mean, scale)
 
 

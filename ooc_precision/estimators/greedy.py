@@ -13,7 +13,7 @@ from ooc_precision.estimators.base import PrecisionEstimator
 from ooc_precision.parameters.declaration import described, parameter, parameterized
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.run import Run
-from ooc_precision.selection.grid import chance_correlation
+from ooc_precision.selection.chance import chance_correlation, effective_samples
 from ooc_precision.solvers.greedy.solution import GreedySolution
 from ooc_precision.solvers.solution import Solution
 
@@ -73,7 +73,7 @@ class GreedyPrecision(PrecisionEstimator):
     def _estimate(self, covariance: Covariance, run: Run) -> Solution:
         from ooc_precision.solvers.greedy.driver import solve
 
-        default = default_min_gain(covariance.n_samples, covariance.n_variables)
+        default = default_min_gain(effective_samples(covariance), covariance.n_variables)
         self.min_gain_ = float(default if self.min_gain is None else self.min_gain)
         return solve(covariance, self._settings(run), run)
 

@@ -1,5 +1,6 @@
 """Estimators with a penalty: its weights, and the ways to choose it."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -21,26 +22,29 @@ from ooc_precision.parameters.declaration import described, parameter, parameter
 from ooc_precision.planning.plan import Plan, make_plan
 from ooc_precision.planning.survey import Forecast, Survey
 from ooc_precision.planning.trials import forecast_by_trials
-from ooc_precision.runtime.errors import InputError
+from ooc_precision.runtime.errors import InputError, Stopped
 from ooc_precision.runtime.run import Run
+from ooc_precision.selection.chance import CHANCE_NEIGHBOURS, chance_correlation, effective_samples
 from ooc_precision.selection.criteria import ExtendedBic
-from ooc_precision.selection.edge_count import find_edge_count
-from ooc_precision.selection.grid import chance_correlation, default_grid, read_alphas
+from ooc_precision.selection.edge_count import duplicate_notes, find_edge_count
+from ooc_precision.selection.grid import default_grid, read_alphas
 from ooc_precision.selection.likelihood import gaussian_fit
 from ooc_precision.selection.path import Choice, Criterion, follow_path
 from ooc_precision.selection.problem import Method, Problem, Solver, typical_variance
+from ooc_precision.selection.shrinkage import shrinkage_notes
 from ooc_precision.selection.weights import read_weights
 from ooc_precision.solvers.solution import Penalty, Solution
 
-_CHANCE_NEIGHBOURS = 0.1
 _PATH_POINTS = 20
 _SCORES = {"ebic": "EBIC", "cv": "cross-validated loss", "stars": "instability"}
 
 
 def default_alpha(covariance: Covariance) -> float:
     """The correlation that, by chance alone, one variable in ten exceeds with some other."""
-    probability = _CHANCE_NEIGHBOURS / max(covariance.n_variables - 1, 1)
-    return chance_correlation(covariance.n_samples, probability) * typical_variance(covariance)
+    probability = CHANCE_NEIGHBOURS / max(covariance.n_variables - 1, 1)
+    return chance_correlation(effective_samples(covariance), probability) * typical_variance(
+        covariance
+    )
 
 
 @dataclass(frozen=True)
@@ -181,7 +185,17 @@ class PenalizedEstimator(PrecisionEstimator):
             alpha = self._default_alpha(covariance) if self.alpha is None else self.alpha
             self.alpha_ = float(alpha)
             solution = problem.solve(self.alpha_)
-        return problem.finish(solution)
+        return problem.finish(self._with_advice(problem, solution))
+
+    def _with_advice(self, problem: Problem, solution: Solution) -> Solution:
+        precision, source = solution.precision, self._input.source
+        with contextlib.suppress(Stopped):
+            if self.n_edges is not None:
+                return solution.annotated(cautions=duplicate_notes(problem, precision, source))
+            # EBIC judges each graph by its refit, so it does not mind how shrunken the weights are.
+            if self.select == "ebic" and not self.refit:
+                return solution.annotated(shrinkage_notes(problem, precision))
+        return solution
 
     def _as_method(self) -> Method:
         return Method(

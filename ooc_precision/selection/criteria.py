@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ooc_precision.runtime.errors import InputError
+from ooc_precision.selection.chance import effective_samples
 from ooc_precision.selection.likelihood import least_deviance
-from ooc_precision.selection.path import Criterion, PathPoint, Verdict
+from ooc_precision.selection.path import Criterion, PathPoint, Verdict, jump_after
 from ooc_precision.selection.problem import Problem, edges_of
 from ooc_precision.solvers.solution import Solution
 
@@ -18,6 +19,12 @@ _PAST_GROWTH, _PAST_EDGES = 1.3, 300
 
 def position_caution(points: Sequence[PathPoint], best: PathPoint) -> str:
     scored = [point for point in points if point.score is not None]
+    if best.n_edges == 0 and (denser := jump_after(points, best)):
+        reached = "a fit that failed" if denser.n_edges is None else f"{denser.n_edges:,} edges"
+        return (
+            f"The choice is the empty graph, but the path jumps from it to {reached} at alpha "
+            f"{denser.alpha:g}, so a graph in between may be better. Try --edges, or --alphas."
+        )
     if best.n_edges == 0:
         return "The choice is the empty graph: by this criterion, the data supports no edge."
     if best is scored[-1]:
@@ -35,6 +42,7 @@ def position_caution(points: Sequence[PathPoint], best: PathPoint) -> str:
 
 class LowestScore(Criterion):
     description: str
+    compares = True
 
     def prefers(self, point: PathPoint, best: PathPoint) -> bool:
         return point.score is not None and (best.score is None or point.score < best.score)
@@ -65,12 +73,12 @@ class ExtendedBic(LowestScore):
     def __init__(self, problem: Problem, gamma: float) -> None:
         self.description = f"EBIC (gamma {gamma:g})"
         self._problem = problem
-        n, p = problem.covariance.n_samples, max(problem.covariance.n_variables, 1)
-        self._edge_cost = math.log(n) + 4 * gamma * math.log(p)
+        self._n_samples, p = effective_samples(problem.covariance), problem.covariance.n_variables
+        self._edge_cost = math.log(self._n_samples) + 4 * gamma * math.log(max(p, 1))
 
     def score(self, alpha: float, solution: Solution) -> float:
         covariance, run = self._problem.covariance, self._problem.run
-        edges, n = edges_of(solution.precision), covariance.n_samples
+        edges, n = edges_of(solution.precision), self._n_samples
         linked = len(np.union1d(edges.source, edges.target))
         if len(edges.source) > linked * max(n - 1, 2) / 2:
             raise InputError(f"The graph is too dense for a likelihood from {n} samples.")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ooc_precision.runtime.errors import InputError
+from ooc_precision.selection.chance import chance_correlation, effective_samples
 from ooc_precision.selection.problem import Problem
 
 # A path ends where chance or real correlations make the graph too dense to be of use: at whichever
@@ -16,16 +17,6 @@ _ALL_PAIRS = (250_000, 80)
 _MOST_CHANCE = 0.8
 _MOST_POINTS = 1000
 _WIDEST, _NARROWEST = 0.01, 0.8  # The last alpha over the first.
-
-
-def chance_correlation(n_samples: int, probability: float) -> float:
-    """The level that |r| of two independent Gaussian variables exceeds with this probability.
-
-    Their r² follows Beta(1/2, (n - 2)/2).
-    """
-    from scipy.special import betainccinv
-
-    return float(np.sqrt(betainccinv(0.5, (max(n_samples, 3) - 2) / 2, probability)))
 
 
 def rounded(alpha: float, digits: int = 4) -> float:
@@ -40,7 +31,10 @@ def default_grid(problem: Problem, count: int) -> list[float]:
     if p > 1 and not problem.method.listed_only:
         chance, total = (max(least, each * p) for least, each in (_CHANCE_PAIRS, _ALL_PAIRS))
         probability = min(chance / screen.n_pairs, _MOST_CHANCE)
-        noise = chance_correlation(problem.covariance.n_samples, probability) * problem.variance
+        noise = (
+            chance_correlation(effective_samples(problem.covariance), probability)
+            * problem.variance
+        )
         low = max(noise, screen.estimate(total))
         screen.expect(low)
         top = max(top, screen.largest(low))

@@ -18,6 +18,7 @@ from ooc_precision.runtime.arrays import Array, offsets
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.runtime.run import Run
+from ooc_precision.selection.chance import effective_samples
 from ooc_precision.selection.problem import on_support
 from ooc_precision.solvers.solution import Penalty, Solution, Stopping
 
@@ -62,7 +63,7 @@ def least_deviance(covariance: Covariance, edges: Edges, run: Run) -> float:
             log_det, left[label] = log_det + swept, False
     if left.any():
         log_det += _by_solver(covariance, _where(edges, left[owners]), run)
-    return float(covariance.n_samples * (p + np.log(covariance.diagonal).sum() + log_det))
+    return float(effective_samples(covariance) * (p + np.log(covariance.diagonal).sum() + log_det))
 
 
 def _where(edges: Edges, which: Array) -> Edges:

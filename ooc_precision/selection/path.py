@@ -1,6 +1,7 @@
 """Warm-started fits at one alpha after another, and the choice among them."""
 
 import dataclasses
+import itertools
 import json
 import math
 import time
@@ -14,10 +15,14 @@ import scipy.sparse as sp
 from ooc_precision.graph.network import count_edges
 from ooc_precision.runtime.checkpoint import Checkpoint
 from ooc_precision.runtime.errors import BudgetError, InputError, Stopped
+from ooc_precision.selection.grid import rounded
 from ooc_precision.selection.problem import Problem
 from ooc_precision.solvers.solution import Solution
 
 _KEPT_SHARE = 0.1  # of the free memory, for the matrices of all points
+# A step to this many times the edges may have passed over the optimum. It is then halved until
+# the steps on both sides of the best point are fine, within a number of further fits.
+_JUMP, _FINE_STEP, _MOST_REFINED = 10, 1.5, 10
 _FAILURES = (InputError, np.linalg.LinAlgError, ArithmeticError)
 _SAVED_BY_PLACE = ("precision", "residual", "objective", "n_iter", "solvers")
 
@@ -56,6 +61,9 @@ class Verdict(NamedTuple):
 
 class Criterion:
     """How a path's points are judged. This one takes the last."""
+
+    #: Whether `prefers` holds for points in any order, so that a path may be refined.
+    compares = False
 
     def score(self, alpha: float, solution: Solution) -> float | None:
         return None
@@ -126,6 +134,17 @@ class Path:
             self.best, self._chosen = point, solution
         return point
 
+    def refine(self) -> None:
+        """Visit penalties around the best point, if the path jumped from it to a dense graph."""
+        if self.best is None or not jump_after(self.points, self.best):
+            return
+        for _ in range(_MOST_REFINED):
+            alpha = _in_coarsest_step(self.points, self.best)
+            if alpha is None or self._chosen is None or self._problem.run.stopping():
+                return
+            self._start = self._chosen.precision
+            self.visit(alpha)
+
     def _converged(self, solution: Solution) -> bool:
         return bool(solution.residual <= self._problem.method.tol)
 
@@ -162,10 +181,37 @@ class Path:
         return Choice(self.best.alpha, solution, points)
 
 
+def _growth(sparser: PathPoint, denser: PathPoint) -> float:
+    if denser.n_edges is None:
+        return math.inf
+    return (denser.n_edges - 1) / max(sparser.n_edges or 0, 1)
+
+
+def jump_after(points: Sequence[PathPoint], best: PathPoint) -> PathPoint | None:
+    """The next point below `best`, if it has far more edges or has failed."""
+    below = [point for point in points if point.alpha < best.alpha]
+    following = max(below, key=lambda point: point.alpha, default=None)
+    return following if following and _growth(best, following) > _JUMP else None
+
+
+def _in_coarsest_step(points: Sequence[PathPoint], best: PathPoint) -> float | None:
+    """A new alpha halfway to one of the neighbours of `best`, unless both are near enough."""
+    ordered = sorted(points, key=lambda point: -point.alpha)
+    steps = [step for step in itertools.pairwise(ordered) if any(end is best for end in step)]
+    for sparser, denser in sorted(steps, key=lambda step: -_growth(*step)):
+        middle = rounded(math.sqrt(sparser.alpha * denser.alpha))
+        if _growth(sparser, denser) > _FINE_STEP and denser.alpha < middle < sparser.alpha:
+            return middle
+    return None
+
+
 def follow_path(
-    problem: Problem, alphas: Sequence[float], criterion: Criterion, may_end_early: bool
+    problem: Problem, alphas: Sequence[float], criterion: Criterion, adaptable: bool
 ) -> Choice:
-    """Fit from the largest alpha down, each from the solution before it."""
+    """Fit from the largest alpha down, offering each fit the solution before it as a start.
+
+    An `adaptable` path ends once it is past the best point, and is refined if it jumped there.
+    """
     path = Path(problem, criterion)
     problem.expect(alphas[-1])
     with problem.run.phase("Path", len(alphas), "points") as phase:
@@ -173,8 +219,10 @@ def follow_path(
             point = path.visit(alpha)
             phase.advance(status=f"alpha {alpha:g}, {point.n_edges or 0:,} edges")
             past = path.best is not None and criterion.is_past(path.points, path.best)
-            if path.ended or (may_end_early and past):
+            if path.ended or (adaptable and past):
                 break
+        if adaptable and criterion.compares:
+            path.refine()
     return path.result()
 
 

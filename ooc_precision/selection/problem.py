@@ -19,6 +19,7 @@ from ooc_precision.selection.screens import SharedScreen
 from ooc_precision.solvers.solution import Penalty, Solution
 
 _DUPLICATE = 1 - 1e-10  # as a correlation
+_ROUNDING = 1e-11  # as a partial correlation
 
 Solver = Callable[[Covariance, Penalty, sp.csr_array | None, Run], Solution]
 #: The alpha below which a lone pair is an edge, from its |S_ij| and the typical variance.
@@ -98,16 +99,20 @@ class Problem:
     def solve(self, alpha: float, start: sp.csr_array | None = None) -> Solution:
         """The penalised estimate, reweighted if the method is adaptive."""
         method, run = self.method, self.run
-        first = method.solve(self.covariance, self._penalty(alpha, self.weights), start, run)
+        first = self._solve(self._penalty(alpha, self.weights), start)
         if not method.adaptive or not len((edges := edges_of(first.precision)).source):
             return first
         penalty = self._penalty(alpha, self._adapted(edges))
         try:
             run.check()
             with run.checkpoint.scope("adaptive"):
-                return method.solve(self.covariance, penalty, first.precision, run)
+                return self._solve(penalty, first.precision)
         except Stopped:
             return dataclasses.replace(first, residual=math.inf)
+
+    def _solve(self, penalty: Penalty, start: sp.csr_array | None) -> Solution:
+        solution = self.method.solve(self.covariance, penalty, start, self.run)
+        return dataclasses.replace(solution, precision=_without_rounding(solution.precision))
 
     def finish(self, solution: Solution) -> Solution:
         """Refit without the penalty, if that is wanted. If it fails, the estimate is not lost."""
@@ -117,7 +122,9 @@ class Problem:
         penalty = on_support(edges, np.zeros(len(edges.source)))
         try:
             self.run.check()
-            self._refuse_duplicates(penalty.exceptions)
+            # Without a penalty their precision grows for ever, while the gradient falls below tol.
+            if self.between_duplicates(edges).any():
+                raise InputError("An edge joins duplicated variables. Drop one of them.")
             with self.run.checkpoint.scope("refit"):
                 refitted = self.method.refit(self.covariance, penalty, solution.precision, self.run)
             if not refitted.residual <= self.method.tol:
@@ -137,14 +144,13 @@ class Problem:
             solvers=refitted.solvers,
         )
 
-    def _refuse_duplicates(self, edges: Pairs) -> None:
-        """Without a penalty their precision grows for ever, while the gradient falls below tol."""
-        if not edges.size:
-            return
+    def between_duplicates(self, edges: Edges) -> Array:
+        """For each edge, whether its ends are one variable but for scale and sign."""
+        if not len(edges.source):
+            return np.zeros(0, bool)
         std = np.sqrt(self.covariance.diagonal)
-        entries = self.covariance.entries(edges.rows, edges.columns, self.run)
-        if (abs(entries) > _DUPLICATE * std[edges.rows] * std[edges.columns]).any():
-            raise InputError("An edge joins duplicated variables. Drop one of them.")
+        entries = self.covariance.entries(edges.source, edges.target, self.run)
+        return abs(entries) > _DUPLICATE * std[edges.source] * std[edges.target]
 
     def _penalty(self, alpha: float, weights: Pairs) -> Penalty:
         finite = np.isfinite(weights.values)
@@ -165,6 +171,20 @@ class Problem:
         products = np.ones(len(keys))
         np.multiply.at(products, which, both.values)
         return Pairs((keys // p).astype(np.int32), (keys % p).astype(np.int32), products)
+
+
+def _without_rounding(precision: sp.csr_array) -> sp.csr_array:
+    """Where |S_ij| equals the penalty, as for duplicates at alpha 1, its last bit makes an edge."""
+    root = np.sqrt(abs(precision.diagonal()))
+    bound = _ROUNDING * root.max(initial=0.0) ** 2
+    places = np.flatnonzero((-bound < precision.data) & (precision.data < bound))
+    rows = np.searchsorted(precision.indptr, places, "right") - 1
+    noise = abs(precision.data[places]) < _ROUNDING * root[rows] * root[precision.indices[places]]
+    if noise.any():
+        precision = precision.copy()
+        precision.data[places[noise]] = 0
+        precision.eliminate_zeros()
+    return precision
 
 
 def _among_kept(weights: Pairs, scale: Array) -> Pairs:

@@ -133,6 +133,8 @@ class Stability(Criterion):
     The instability is the chance that two subsamples disagree about a pair, averaged over pairs.
     """
 
+    compares = True
+
     def __init__(
         self, whole: Problem, data: Data, count: int, limit: float, seed: int, last: float
     ) -> None:
@@ -145,7 +147,7 @@ class Stability(Criterion):
         self._count, self._limit = count, limit
         self._shape = (data.source.n_variables,) * 2
         self._n_pairs = max(whole.screen.n_pairs, 1)
-        self._unstable = False
+        self._first_unstable = -math.inf
 
     def score(self, alpha: float, solution: Solution) -> float:
         votes = sp.csr_array(self._shape)
@@ -162,8 +164,9 @@ class Stability(Criterion):
 
     def prefers(self, point: PathPoint, best: PathPoint) -> bool:
         # Near the complete graph subsamples agree again, which is no sign of a good alpha.
-        self._unstable |= max(point.score or 0.0, best.score or 0.0) > self._limit
-        return not self._unstable
+        unstable = [each.alpha for each in (point, best) if (each.score or 0.0) > self._limit]
+        self._first_unstable = max([self._first_unstable, *unstable])
+        return self._first_unstable < point.alpha < best.alpha
 
     def is_past(self, points: Sequence[PathPoint], best: PathPoint) -> bool:
         return (points[-1].score or 0.0) > self._limit

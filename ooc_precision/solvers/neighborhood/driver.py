@@ -118,9 +118,14 @@ def _save(lassos: Lassos, violation: Array, rounds: int, run: Run) -> None:
 
 def _refuse_exact_fits(lassos: Lassos, covariance: Covariance, least: float) -> None:
     if not (lassos.outcome[:, 1] < (1 - least) * covariance.diagonal).all():
+        cause = (
+            "S is singular or not positive definite. Raise alpha, or remove duplicated variables."
+            if covariance.shared_fractions is None
+            else "the gaps give each pair other samples, which can leave S indefinite. Raise "
+            "alpha, leave out the variables with most gaps, or use --missing mean."
+        )
         raise InputError(
-            "A variable is predicted without error by others, so its precision is infinite: S is "
-            "singular or not positive definite. Raise alpha, or remove duplicated variables."
+            f"A variable is predicted without error by others, so it has no precision: {cause}"
         )
 
 

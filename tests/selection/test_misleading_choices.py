@@ -1,0 +1,88 @@
+"""Data on which the plain rules for alpha would mislead."""
+
+import re
+
+import numpy as np
+import pytest
+from network_cases import chain
+
+from ooc_precision import Concord, GraphicalLasso, GreedyPrecision, NeighborhoodSelection
+
+pytestmark = pytest.mark.filterwarnings("ignore::ooc_precision.estimators.report.NoteWarning")
+
+
+def notes(model):
+    return " ".join(model.report_.notes)
+
+
+def noise(n, p, seed=0):
+    return np.random.default_rng(seed).standard_normal((n, p))
+
+
+def test_large_shrinkage_is_noted_with_the_size_that_a_refit_gives():
+    x, options = chain(800, 12), {"select": "ebic", "alphas": [0.42, 0.4]}
+    shrunk, refitted = (GraphicalLasso(**options, refit=refit).fit(x) for refit in (False, True))
+    said = re.search(r"about (\S+) where they would be (\S+) .* --refit", notes(shrunk)).groups()
+    sizes = [abs(model.edges().partial_correlation).mean() for model in (shrunk, refitted)]
+    assert list(map(float, said)) == pytest.approx(sizes, abs=0.02)
+    assert "shrinks" not in notes(refitted)
+    assert "shrinks" not in notes(GraphicalLasso(select="ebic", alphas=[0.04]).fit(x))
+
+
+def test_a_path_that_jumps_from_no_edge_to_too_many_is_refined():
+    x = 2.5 * noise(30, 1, seed=1) + noise(30, 90)
+    model = GraphicalLasso(select="ebic", alphas=6).fit(x)
+    assert model.report_.n_edges > 20 and "empty graph" not in notes(model)
+    assert [point.alpha for point in model.path_] == sorted(p.alpha for p in model.path_)[::-1]
+    ends = [model.path_[0].alpha, next(p.alpha for p in model.path_ if p.n_edges > 1000)]
+    listed = GraphicalLasso(select="ebic", alphas=ends).fit(x)
+    assert len(listed.path_) == 2 and listed.report_.n_edges == 0
+    assert "jumps from it" in notes(listed) and "supports no edge" not in notes(listed)
+
+
+def test_stars_is_refined_and_stays_within_its_limit():
+    x = 2.5 * noise(60, 1, seed=1) + noise(60, 30)
+    model = NeighborhoodSelection(select="stars", alphas=2, subsamples=4).fit(x)
+    assert model.report_.n_edges > 0
+    assert all(point.score <= 0.05 for point in model.path_ if point.alpha >= model.alpha_)
+
+
+@pytest.mark.parametrize(
+    "model", [GraphicalLasso(), GraphicalLasso(select="ebic", alphas=8), GreedyPrecision()]
+)
+@pytest.mark.parametrize("late", [False, True])
+def test_pairs_that_share_few_samples_do_not_become_edges_by_chance(model, late):
+    x = noise(400, 30)
+    if late:
+        x[:280, :12] = np.nan
+    else:
+        x[noise(400, 30, seed=1) > 0] = np.nan
+    assert model.set_params(missing="pairwise").fit(x).report_.n_edges <= 4
+    assert model.report_.n_samples == 400
+
+
+def test_the_default_alpha_is_that_of_the_shared_samples():
+    x = np.vstack([noise(70, 10), np.full((130, 10), np.nan)])
+    x[70:80, 0] = 1.0
+    expected = NeighborhoodSelection().fit(x[:70]).alpha_
+    assert NeighborhoodSelection(missing="pairwise").fit(x).alpha_ == pytest.approx(expected)
+
+
+def test_a_nearly_empty_variable_is_named_and_does_not_empty_the_graph():
+    x = chain(300, 10)
+    x[40:, 9] = np.nan
+    model = NeighborhoodSelection(missing="pairwise").fit(x)
+    assert (
+        model.alpha_ < 0.2
+        and "Far fewer values than the other variables have: column 9" in notes(model)
+    )
+
+
+@pytest.mark.parametrize("cls", [GraphicalLasso, Concord, NeighborhoodSelection])
+def test_duplicates_are_named_and_get_no_weightless_edges(cls):
+    copies = np.repeat(noise(25, 2, seed=1), 8, axis=1) * np.arange(1, 17) / 7
+    x = np.column_stack([noise(25, 10), copies])
+    model = cls(n_edges=10).fit(x)
+    assert abs(model.edges().partial_correlation).min() > 1e-10
+    assert re.search(r"only join duplicated variables: column 1\d = column 1\d", notes(model))
+    assert cls(1.0).fit(x).report_.n_edges == 0
