@@ -45,7 +45,7 @@ $(OPENMPI)/bin/mpirun:
 
 $(OLDEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(OLDEST)
-	grep -o '"[[:alnum:]_-]*>=[0-9.]*"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $(OLDEST)/floors
+	grep -o '"[a-z][[:alnum:]_-]*>=[0-9.]*"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $(OLDEST)/floors
 	$(OLDEST)/bin/python -m pip install -q -c $(OLDEST)/floors -e ".[dev]"
 	touch $@
 
