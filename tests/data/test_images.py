@@ -162,7 +162,8 @@ def test_damaged_images_are_refused_by_name(tmp_path):
         image = surface(SERIES) if name == "x.gii" else nib.Nifti1Image(SCAN, AFFINE)
         whole = (path := saved(image, tmp_path / name)).read_bytes()
         wrong_checksum = [whole[:-8] + bytes(4) + whole[-4:]] * name.endswith(".gz")
-        for content in (whole[:-20], whole[:100], *wrong_checksum):
+        absurd = [whole.replace(b'lity="1', b'lity="1' + b"0" * 15)] * name.endswith(".gii")
+        for content in (whole[:-20], whole[:100], *wrong_checksum, *absurd):
             path.write_bytes(content)
             with pytest.raises(InputError, match=f"{name} is truncated or damaged"):
                 read(path)

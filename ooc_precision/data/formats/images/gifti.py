@@ -18,6 +18,7 @@ from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 
 _POINTS, _TRIANGLES, _NODE_INDEX = 1008, 1009, 2002  # NIfTI's codes for what an array holds
+_MOST_AXES = 6
 _PARSING_BYTES = 40  # for each value of the array that is being decoded
 
 
@@ -35,6 +36,9 @@ def _parse(path: Path, take: Callable[[Any], None], run: Run) -> Any:
                     f"{path} keeps its values in another file, which is not read. Copy them in, "
                     "as with wb_command -gifti-convert."
                 )
+            # nibabel would count up to any number.
+            if int(attrs.get("Dimensionality", 0)) > _MOST_AXES:
+                raise ValueError("an array has more axes than GIFTI allows")
             super().StartElementHandler(name, attrs)
             if name == "DataArray":
                 run.check()
