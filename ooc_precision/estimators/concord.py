@@ -44,7 +44,7 @@ class Concord(PenalizedEstimator):
         "auto",
         str,
         "auto is coordinate descent on a working set. cov and obs are proximal gradient on S and "
-        "on the data, and proximal is the cheaper of those two.",
+        "on the data, and proximal picks one by a count of their operations.",
         choices=("auto", "cov", "obs", "proximal"),
     )
     ridge: float = parameter(0.0, float, "Weight of half the squared Frobenius norm.", at_least=0)

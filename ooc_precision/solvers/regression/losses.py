@@ -15,7 +15,7 @@ class Loss(ABC):
     first_step: float
     #: Iterations before and between new step sizes, while a Gram matrix costs only a few passes.
     first_refit: int
-    patience: int
+    refit_interval: int
 
     @abstractmethod
     def value(self, margins: Array) -> float:
@@ -39,7 +39,7 @@ class Loss(ABC):
 
 class Logistic(Loss):
     first_step = 0.1
-    first_refit, patience = 1, 5
+    first_refit, refit_interval = 1, 5
 
     def value(self, margins: Array) -> float:
         return float((np.log1p(np.exp(-abs(margins))) - np.minimum(margins, 0)).sum())
@@ -62,7 +62,7 @@ class Logistic(Loss):
 
 class Hinge(Loss):
     first_step = 0.3
-    first_refit, patience = 10, 10
+    first_refit, refit_interval = 10, 10
 
     def value(self, margins: Array) -> float:
         return float(np.maximum(1 - margins, 0).sum())
@@ -84,7 +84,7 @@ class Hinge(Loss):
 
 class SquaredHinge(Loss):
     first_step = 0.6
-    first_refit, patience = 1, 5
+    first_refit, refit_interval = 1, 5
 
     def value(self, margins: Array) -> float:
         return float((np.maximum(1 - margins, 0) ** 2).sum())

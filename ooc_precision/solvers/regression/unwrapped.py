@@ -30,18 +30,18 @@ def iterates(problem: Classification, x: Array) -> Iterator[Iterate]:
     share = problem.starting_share if loss.first_refit == 1 else 1.0
     central, least_squares = problem.first_step(share)
     x = x if x.any() else least_squares
-    patience = max(loss.patience, design.size // _VARIABLES_PER_PASS)
+    refit_interval = max(loss.patience, design.size // _VARIABLES_PER_PASS)
     next_refit = 1 if share < 1 else max(loss.first_refit, design.size // _VARIABLES_PER_PASS)
     objective, bound = np.inf, 0.0
     for count in itertools.count(1):
         update = functools.partial(samples.update, x, count == 1)
         right, sums = np.split(rows.total(update, design.size + problem.n_sums), [design.size])
-        iterate = problem.judge(x, samples.pulls, sums, thorough=count % patience == 0)
+        iterate = problem.judge(x, samples.pulls, sums, thorough=count % refit_interval == 0)
         yield iterate
         objective, bound = min(objective, iterate.objective), max(bound, iterate.bound)
         if count >= next_refit:
             # Ever rarer changes leave ADMM the time that it needs to converge in any metric.
-            next_refit += max(patience, count // 10)
+            next_refit += max(refit_interval, count // 10)
             samples.refit_steps(max(objective - bound, 1e-12 * objective) / rows.n_total)
             del central
             central, right = samples.reduce(x)
