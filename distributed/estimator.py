@@ -13,6 +13,7 @@ from ooc_precision.data.views import SampleSubset
 from ooc_precision.estimators.base import PrecisionEstimator
 from ooc_precision.parameters.declaration import parameter, parameterized, parameters_of
 from ooc_precision.parameters.resources import Resources
+from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.solution import Solution
@@ -21,7 +22,7 @@ from .leader import Leader, round_alike
 from .prepare import prepare, prepare_dealt
 from .ranks import Ranks
 from .run import RankRun
-from .shards import Shards, check_same_input, continued, names_shards, own_input
+from .shards import Shards, check_same_input, continued, in_shard, names_shards, own_input
 
 _UNSPLIT = "Every rank read all of this input and screened all pairs; only the solve was shared."
 _UNLIKE = "The ranks differ in CPU or libraries, so rank 0 solved alone, and they shared only S."
@@ -113,8 +114,8 @@ class PrecisionOverRanks(OverRanks, PrecisionEstimator):
             if _UNSPLIT not in source.notes and cast(RankRun, run).ranks.size > 1:
                 source.notes.append(_UNSPLIT)
             return super()._prepare(source, run)
-        if self.missing or self._takes_ranks:
-            fill, scores = bool(self.missing), self._takes_ranks
+        if self._keeps_gaps or self._takes_ranks:
+            fill, scores = self._keeps_gaps, self._takes_ranks
             return prepare_dealt(source, self.standardize, cast(RankRun, run), fill, scores)
         return prepare(source, self.standardize, cast(RankRun, run))
 
@@ -159,6 +160,19 @@ class PrecisionOverRanks(OverRanks, PrecisionEstimator):
         leader = Leader(run, {"prepare": prepare_subset, "solve": solve})
         whole = shared(prepared)
         return leader.decide(fit_alone)
+
+    def _examine(self, source: Source, std: Array | None, run: Run) -> list[str]:
+        """One rank examines a whole input. Of shards, the first that has anything to say speaks."""
+        control, found = cast(RankRun, run).control, []
+        with cast(RankRun, run).apart():
+            if isinstance(source, Shards):
+                found = super()._examine(source.own, std, run)
+            elif control.rank == 0:
+                found = super()._examine(source, std, run)
+        for rank, own in enumerate(control.allgather(found)):
+            if own:
+                return in_shard(own, rank) if isinstance(source, Shards) else own
+        return []
 
     def _keep(self, solution: Any, source: Source, prepared: Prepared, run: Run) -> None:
         super()._keep(solution, source, prepared, run)

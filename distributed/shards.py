@@ -18,6 +18,7 @@ from .run import RankRun
 
 RANK_MARK = "{rank}"
 _TRADED_VALUES = 2**20
+_MOST_SHARD_NOTES = 8
 
 
 def names_shards(data: Any) -> bool:
@@ -52,6 +53,26 @@ def check_same_input(source: Source, ranks: Ranks) -> None:
         )
 
 
+def in_shard(notes: list[str], rank: int) -> list[str]:
+    """Each note keeps its type, which says whether it is a warning."""
+    return [type(note)(f"In the shard of rank {rank}: {note}") for note in notes]
+
+
+def _joined_notes(own: list[str], ranks: Ranks) -> list[str]:
+    """What all shards share, and then the first few notes that only some have."""
+    every = ranks.allgather(own)
+    shared = [note for note in every[0] if all(note in notes for notes in every)]
+    others = [
+        note
+        for rank, notes in enumerate(every)
+        for note in in_shard([note for note in notes if note not in shared], rank)
+    ]
+    more = len(others) - _MOST_SHARD_NOTES
+    return (
+        shared + others[:_MOST_SHARD_NOTES] + [f"And {more:,} more notes on shards."] * (more > 0)
+    )
+
+
 class Shards(Source):
     """The shape of all ranks' rows together. Only `own` can be read."""
 
@@ -72,7 +93,7 @@ class Shards(Source):
             )
         label = f"{labels[0]} with the other shards"
         super().__init__(label, (sum(counts), widths[0]), np.result_type(*dtypes), names)
-        self.own, self.notes = own, ranks.broadcast(own.notes)
+        self.own, self.notes = own, _joined_notes(own.notes, ranks)
         self.geometry = ranks.broadcast(own.geometry)
         self._labels, self._firsts = labels, offsets(np.array(counts))
 
@@ -104,9 +125,12 @@ class _Continued(View):
     def input_rows(self) -> Array:
         return np.r_[-1, self.inner.input_rows()]
 
+    def describe_sample(self, index: int) -> str:
+        return self.inner.describe_sample(index - 1) if index else "the end of the shard before"
+
     def describe_place(self, sample: int, variable: int) -> str:
         if sample == 0:
-            return f"the end of the shard before, {self.describe_variable(variable)}"
+            return f"{self.describe_sample(0)}, {self.describe_variable(variable)}"
         return self.inner.describe_place(sample - 1, variable)
 
 

@@ -6,12 +6,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from ooc_precision.data.source import TransposedSource
+from ooc_precision.data.source import Source, TransposedSource
 from ooc_precision.parameters.declaration import parameterized
 from ooc_precision.regression import Lasso, LinearSVC, LogisticRegression
 from ooc_precision.regression.base import LinearModel
 from ooc_precision.regression.labelled import Labelled
-from ooc_precision.regression.targets import names_file, open_target, split_target
+from ooc_precision.regression.targets import Values, names_file, open_target, split_target
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.regression.convergence import Fit
@@ -46,21 +46,29 @@ class LinearOverRanks(OverRanks, LinearModel):
             raise InputError("The target is in shards and the data is not. Give one target file.")
         data = own_input(X, control)
         with run.apart():
-            source = self._open(data, run)
+            source = self._open_beside(data, y, run)
             one_target = names_shards(X) and names_file(y, source)
             if not one_target:
                 source, values = split_target(data, source, own_input(y, control), self._hints, run)
+        if one_target:
+            values = self._part_of_target(y, source, team, run)
+        with run.apart():
+            source, values = self._usable(source, values, run)
         if not sharded:
             check_same_input(source, control)
             return Labelled(Rows(source, team.portion(source.n_samples), team), values)
-        shards, rows = Shards(source, control), Rows(source, slice(0, source.n_samples), team)
-        if not one_target:
-            return _LabelledShard(rows, values, shards)
+        shards = Shards(source, control)
+        source.notes = shards.notes
+        return _LabelledShard(Rows(source, slice(0, source.n_samples), team), values, shards)
+
+    def _part_of_target(self, y: Any, shard: Source, team: RankTeam, run: RankRun) -> Values:
+        """This shard's values in a file that has those of all."""
+        shards = Shards(shard, run.control)
+        shards.notes = shard.notes
+        first = Rows(shard, slice(0, shard.n_samples), team).in_team.start
         with run.apart():
-            whole, first = open_target(y, shards, self._hints, run), rows.in_team.start
-        return _LabelledShard(
-            rows, lambda part: whole(slice(first + part.start, first + part.stop)), shards
-        )
+            whole = open_target(y, shards, self._hints, run)
+        return lambda part: whole(slice(first + part.start, first + part.stop))
 
     def _describe(self, rows: Rows, solver: str, fits: list[Fit]) -> None:
         super()._describe(rows, solver, fits)

@@ -57,7 +57,9 @@ def convert(
     check_writable(target)
     with Run(memory, threads, progress=progress) as run:
         try:
-            source = transformed(opening._open(data, run), transform, run)
+            source = opening._without_empty(opening._open_input(data, run), run)
+            source.notes += opening._look_for_codes(source, run)
+            source = opening._complete(transformed(source, transform, run), run)
             gaps = _copy(source, target, run)
         except Stopped:
             raise KeyboardInterrupt from None

@@ -170,11 +170,12 @@ def score(
     if transpose is not None:
         model.set_params(transpose=transpose)
     distances = model.mahalanobis(data)
+    scored = [(sample, d) for sample, d in enumerate(distances.tolist()) if not math.isnan(d)]
     if output is not None:
-        write_table(output, ("sample", "mahalanobis"), enumerate(distances.tolist()))
+        write_table(output, ("sample", "mahalanobis"), scored)
     value = model._log_likelihood(distances)
     finite = value if math.isfinite(value) else None
-    click.echo(json.dumps({"log_likelihood": finite, "n_samples": len(distances)}))
+    click.echo(json.dumps({"log_likelihood": finite, "n_samples": len(scored)}))
 
 
 @click.command()

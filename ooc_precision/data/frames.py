@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ooc_precision.data.hints import Hints, labels_note
-from ooc_precision.data.source import ArraySource, Source, SparseSource, quoted
+from ooc_precision.data.hints import Hints
+from ooc_precision.data.source import ArraySource, Source, SparseSource
+from ooc_precision.data.tables.grid import Grid, StrayWord, data_of
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
@@ -19,7 +20,7 @@ def open_object(data: Any, hints: Hints, run: Run) -> Source:
     if hasattr(data, "to_pandas") and hasattr(data, "columns"):  # Arrow and Polars
         data = data.to_pandas()
     if hasattr(data, "iloc") and hasattr(data, "columns"):
-        return FrameSource(data, hints)
+        return _open_frame(data, hints, run)
     hints.refuse_labels("the data")
     if sp.issparse(data):
         if data.format != "csc":
@@ -46,62 +47,90 @@ def _names(index: Any) -> list[str] | None:
     """The labels of an axis, unless they only count from 0."""
     if index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index))):
         return None
-    return [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in index]
+    return list(map(_name, index))
 
 
-def _holds_numbers(column: Any) -> bool:
-    """Whether a column that is not of a numeric type has numbers, rather than labels."""
+def _name(label: Any) -> str:
+    return " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def _words(column: Any, hints: Hints) -> Array | None:
+    """Where a column of another type than numbers has words. None if it holds labels."""
     import pandas as pd
 
+    from ooc_precision.data.tables.spelling import is_gap
+
     if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
-        return False
+        return None
     present = column.notna().to_numpy()
-    words = present & pd.to_numeric(column, errors="coerce").isna().to_numpy()
-    if not words.any():
-        # Digits held as text are labels such as 007 when they lead with a zero.
-        return present.any() and not column.astype(str).str.match(r"0\d").any()
-    if 2 * words.sum() >= present.sum():
-        return False
-    row = int(words.argmax())
-    raise InputError(
-        f"{_LABEL} has {quoted(str(column.iloc[row]))} among numbers at row {row}, column "
-        f"{column.name!r}. Make it a number or NaN, or name the column in labels."
-    )
+    numbers = pd.to_numeric(column, errors="coerce").notna().to_numpy()
+    if not numbers.any():
+        return None
+    words = np.flatnonzero(present & ~numbers)
+    texts = column.iloc[words].astype(str).str.strip()
+    gaps = [text for text in texts.unique() if is_gap(text, hints.gaps.words)]
+    words = words[~texts.isin(gaps).to_numpy()]
+    if len(words):
+        return words if len(words) < numbers.sum() else None
+    # Digits held as text are labels such as 007 when they lead with a zero.
+    return None if column.astype(str).str.match(r"0\d").any() else words
+
+
+def _open_frame(frame: Any, hints: Hints, run: Run) -> Source:
+    names, dtypes = _names(frame.columns), list(frame.dtypes)
+    named = hints.label_columns(names, len(dtypes), _LABEL)
+    texts, strays = [], {}
+    for column, dtype in enumerate(dtypes):
+        if dtype.kind in "fiubc" or column in named:
+            continue
+        if (words := _words(frame.iloc[:, column], hints)) is None:
+            texts.append(column)
+        elif len(words):
+            strays[column] = StrayWord(str(frame.iloc[words[0], column]), f"at row {words[0]}")
+    columns = np.setdiff1d(np.arange(len(dtypes)), named + texts)
+    values = FrameSource(frame, columns, names)
+
+    def cells(column: int, count: int) -> list[Any]:
+        return frame.iloc[:count, column].astype(str).tolist()
+
+    grid = Grid(values, columns, len(dtypes), names, named, texts, cells, strays=strays)
+    # A frame without names is a matrix.
+    index, has_labels = frame.index, bool(named + texts)
+    counts_rows = index.dtype.kind in "iu" and index.name is None
+    grid.guessable = names is not None or has_labels or (hints.transposed and not counts_rows)
+    if not (counts_rows and (has_labels or np.array_equal(index, np.arange(len(index))))):
+        grid.row_name = lambda row: _name(index[row])
+        for level, name in enumerate(index.names):
+            grid.index[str(name or f"index {level}")] = index.get_level_values(level)
+    return data_of(grid, hints, run)
 
 
 class FrameSource(Source):
-    """The numeric columns of a pandas frame, which is never copied whole."""
+    """Some columns of a pandas frame, which is never copied whole. Words become NaN."""
 
     in_memory = True
     by_variable = True
 
-    def __init__(self, frame: Any, hints: Hints) -> None:
-        names, dtypes = _names(frame.columns), list(frame.dtypes)
-        labels = hints.label_columns(names, len(dtypes), _LABEL)
-        labels += [
-            index
-            for index, dtype in enumerate(dtypes)
-            if dtype.kind not in "fiubc"
-            and index not in labels
-            and not _holds_numbers(frame.iloc[:, index])
-        ]
-        self._frame, self._columns = frame, np.setdiff1d(np.arange(len(dtypes)), labels)
-        kinds = {dtypes[index] for index in self._columns}
+    def __init__(self, frame: Any, columns: Array, names: list[str] | None) -> None:
+        kinds = set(frame.dtypes.iloc[columns])
         plain = [kind if isinstance(kind, np.dtype) and kind != "O" else float for kind in kinds]
         dtype = np.result_type(np.float32, *plain)
-        super().__init__(_LABEL, (len(frame), len(self._columns)), dtype)
-        self.left_out = sorted(set(labels))
-        if names is not None:
-            self.names = [names[index] for index in self._columns]
-        if labels:
-            self.notes.append(labels_note([quoted(str(frame.columns[i])) for i in labels]))
-        if hints.keep_row_names:
-            self.row_names = _names(frame.index)
-            if labels and frame.index.dtype.kind in "iu" and frame.index.name is None:
-                self.row_names = [str(name) for name in frame.iloc[:, labels[0]]]
+        names = names and [names[column] for column in columns]
+        super().__init__(_LABEL, (len(frame), len(columns)), dtype, names)
+        self._frame, self._columns = frame, columns
+        self._has_objects = any(kind.kind == "O" for kind in kinds)
 
     def read(self, samples: slice, variables: slice) -> Array:
         part = self._frame.iloc[samples].iloc[:, self._columns[variables]]
-        if any(dtype.kind == "O" for dtype in set(part.dtypes)):
-            part = part.astype(object).where(part.notna(), np.nan)
+        if self._has_objects and part.size:
+            return np.array([_as_floats(column) for _, column in part.items()], self.dtype).T
         return part.to_numpy(self.dtype, na_value=np.nan)
+
+
+def _as_floats(column: Any) -> Array:
+    import pandas as pd
+
+    if column.dtype.kind == "O":
+        # pandas only finds the numbers, as its own parser does not round them as Python does.
+        column = column.astype(object).where(pd.to_numeric(column, errors="coerce").notna(), np.nan)
+    return column.to_numpy(np.float64, na_value=np.nan)

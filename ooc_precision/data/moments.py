@@ -42,7 +42,7 @@ def refuse_non_finite(
     if np.isnan(block[row, column]):
         raise InputError(
             f"{source.label} has a missing value (NaN) at {place}. Fill it in, or use "
-            '--missing mean or --missing pairwise (missing="mean" in Python).'
+            '--missing drop, --missing mean or --missing pairwise (missing="drop" in Python).'
         )
     raise InputError(
         f"{source.label} has an infinity at {place}. Replace it, or drop that sample or variable."

@@ -7,13 +7,14 @@ from typing import Any
 from ooc_precision.data.formats.objects import open_any_object
 from ooc_precision.data.formats.registry import open_file
 from ooc_precision.data.hints import Hints
+from ooc_precision.data.missing import CodesAsGaps
 from ooc_precision.data.source import Source, TransposedSource, listing, quoted
 from ooc_precision.runtime.run import Run
 
 
 def open_source(data: Any, run: Run, transpose: bool = False, hints: Hints | None = None) -> Source:
     """A reader for an array, a data frame, a sparse matrix or a path. The run closes it."""
-    hints = dataclasses.replace(hints or Hints(), keep_row_names=transpose)
+    hints = dataclasses.replace(hints or Hints(), keep_row_names=transpose, transposed=transpose)
     if isinstance(data, Source):
         source = data
     elif isinstance(data, str | os.PathLike):
@@ -26,6 +27,8 @@ def open_source(data: Any, run: Run, transpose: bool = False, hints: Hints | Non
             f"The format says that there are {source.n_samples:,} samples, and --transpose made "
             "them the variables. Leave it out, unless you want a graph of the samples."
         )
+    if hints.gaps.numbers:
+        source = CodesAsGaps(source, hints.gaps.numbers)
     if transpose:
         source = TransposedSource(source)
     _make_names_unique(source)

@@ -14,7 +14,12 @@ from ooc_precision.runtime.errors import InputError
 
 MAX_VARIABLES = 2**31 - 2  # Variables are indexed in 32 bits.
 TILE_VALUES = 2**20
+READ_RUN = 1024  # Neighbours in a file that cost about as much to read as one value does.
 _TILE_RUN = 2048  # Values read from one place at a time, at least: a few disk pages.
+
+
+class Caution(str):
+    """A note that the result may be wrong, which Python also raises as a warning."""
 
 
 def listing(items: Iterable[str], total: int, most: int = 4) -> str:
@@ -114,6 +119,9 @@ class Source(ABC):
         """For each sample, its place among those of the input, some of which may be left out."""
         return np.arange(self.n_samples)
 
+    def describe_sample(self, index: int) -> str:
+        return _describe("row", index, self.row_names)
+
     def describe_variable(self, index: int) -> str:
         return _describe("column", index, self.names)
 
@@ -121,6 +129,10 @@ class Source(ABC):
         """Where the user finds a value in the input."""
         row = _describe("row", sample, self.row_names)
         return f"{row}, {self.describe_variable(variable)}, counting from 0"
+
+
+def cautions_of(source: Source) -> list[str]:
+    return [str(note) for note in source.notes if isinstance(note, Caution)]
 
 
 class ArraySource(Source):
@@ -168,6 +180,9 @@ class View(Source):
     def input_rows(self) -> Array:
         return self.inner.input_rows()
 
+    def describe_sample(self, index: int) -> str:
+        return self.inner.describe_sample(index)
+
     def describe_variable(self, index: int) -> str:
         return self.inner.describe_variable(index)
 
@@ -193,6 +208,9 @@ class TransposedSource(View):
 
     def input_rows(self) -> Array:
         return np.arange(self.n_samples)
+
+    def describe_sample(self, index: int) -> str:
+        return self.inner.describe_variable(index)
 
     def describe_variable(self, index: int) -> str:
         return _describe("row", index, self.names)

@@ -146,6 +146,9 @@ class _Differences(View):
     def input_rows(self) -> Array:
         return self.inner.input_rows()[1:]
 
+    def describe_sample(self, index: int) -> str:
+        return self.inner.describe_sample(index + 1)
+
     def describe_place(self, sample: int, variable: int) -> str:
         """A change stands where its later value does, unless the earlier one is the gap."""
         earlier = self.inner.read(slice(sample, sample + 1), slice(variable, variable + 1))

@@ -1,12 +1,11 @@
 """Parts of a source."""
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from ooc_precision.data.source import TILE_VALUES, Source, View
-from ooc_precision.runtime.arrays import Array
+from ooc_precision.runtime.arrays import Array, spans
 
 
 def windows(ascending: Array, width: int, gap: float = np.inf) -> Iterator[tuple[slice, slice]]:
@@ -40,26 +39,36 @@ class SampleSubset(View):
     def input_rows(self) -> Array:
         return self.inner.input_rows()[self._rows]
 
+    def describe_sample(self, index: int) -> str:
+        return self.inner.describe_sample(int(self._rows[index]))
+
     def describe_place(self, sample: int, variable: int) -> str:
         return self.inner.describe_place(int(self._rows[sample]), variable)
 
 
 class VariableSubset(View):
-    """Some variables of another source, in ascending order. Nothing between them is asked for."""
+    """Some variables of another source, in ascending order."""
 
-    def __init__(self, inner: Source, columns: Array) -> None:
+    def __init__(self, inner: Source, columns: Array, skip: int = 0) -> None:
+        """Up to `skip` variables between two of these are read with them, to save a read."""
         super().__init__(inner)
         self.n_variables, self.names, self._columns = len(columns), None, columns
-        self.geometry = None
+        self.geometry, self._skip = None, skip
 
     def read(self, samples: slice, variables: slice) -> Array:
         wanted = self._columns[variables]
+        if len(wanted) and wanted[-1] - wanted[0] == len(wanted) - 1:
+            return self.inner.read(samples, slice(int(wanted[0]), int(wanted[-1]) + 1))
         shape = (samples.stop - samples.start, len(wanted))
         block = np.empty(shape, self.dtype, order="F" if self.by_variable else "C")
-        starts = np.flatnonzero(np.diff(wanted, prepend=-2) != 1)
-        for first, stop in itertools.pairwise([*starts, len(wanted)]):
-            neighbours = slice(int(wanted[first]), int(wanted[stop - 1]) + 1)
-            block[:, first:stop] = self.inner.read(samples, neighbours)
+        for window, part in windows(wanted, self.inner.n_variables, self._skip + 1):
+            width = window.stop - window.start
+            if width == part.stop - part.start:
+                block[:, part] = self.inner.read(samples, window)
+                continue
+            for rows in spans(len(block), max(TILE_VALUES // width, self.grain[0])):
+                own = slice(samples.start + rows.start, samples.start + rows.stop)
+                block[rows, part] = self.inner.read(own, window)[:, wanted[part] - window.start]
         return block
 
     def describe_variable(self, index: int) -> str:

@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.prepare import Prepared
-from ooc_precision.data.source import Source
+from ooc_precision.data.source import Source, cautions_of
 from ooc_precision.estimators.report import NoteWarning, Report
 from ooc_precision.estimators.results import Results, fitted_names
 from ooc_precision.graph.network import count_edges
@@ -24,10 +24,16 @@ from ooc_precision.parameters.declaration import (
 )
 from ooc_precision.parameters.scikit_learn import BaseEstimator
 from ooc_precision.runtime.arrays import Array, offsets
-from ooc_precision.runtime.errors import InputError, Stopped
+from ooc_precision.runtime.errors import InputError, NoSolutionError, Stopped
 from ooc_precision.runtime.memory import peak_memory
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.solution import Solution, Stopping
+
+_GAPS_TO_BLAME = (
+    "The gaps leave no solution at this alpha: with --missing pairwise each pair of variables has "
+    "its own samples, and their correlations contradict each other, so that S is indefinite. Use "
+    "--missing drop or --missing mean, leave out the variables with the most gaps, or raise alpha."
+)
 
 
 @parameterized
@@ -36,6 +42,7 @@ class PrecisionEstimator(Results, BaseEstimator):
 
     #: What --method and model files call it.
     _method: ClassVar[str]
+    _examines = True  # Not in the trial fits of a plan, which are timed.
     _attributes: ClassVar = {
         "precision_ : scipy.sparse.csr_array": "The estimate, in the data's units. A constant "
         "variable has a 1 on the diagonal and no edge.",
@@ -68,12 +75,16 @@ class PrecisionEstimator(Results, BaseEstimator):
             try:
                 source = self._open(X, run)
                 prepared = self._prepare(source, run)
+                if self._examines:
+                    source.notes += self._examine(source, prepared.scale, run)
             except Stopped:
                 raise InputError(
                     f"Stopped ({run.stop_reason}) before the data was read, so there is no "
                     "result. Allow more time."
                 ) from None
             self._forget()
+            for caution in cautions_of(source):
+                warnings.warn(caution, NoteWarning, stacklevel=2)
             solution = self._fit_prepared(source, prepared, run)
             solution = solution.annotated(cautions=self._cautions(solution, source, prepared))
             self._keep(solution, source, prepared, run)
@@ -97,6 +108,10 @@ class PrecisionEstimator(Results, BaseEstimator):
         except Stopped:
             diagonal = sp.diags_array(1 / prepared.covariance.diagonal, format="csr")
             return Solution(diagonal, math.inf, math.inf, 0, {})
+        except NoSolutionError as error:
+            if prepared.covariance.shared_fractions is None:
+                raise
+            raise NoSolutionError(" ".join([_GAPS_TO_BLAME, *cautions_of(source)])) from error
 
     def _estimate(self, covariance: Covariance, run: Run) -> Solution:
         """Solve on the scale of S. Raise `Stopped` only if there is no iterate to return."""
@@ -143,7 +158,7 @@ class PrecisionEstimator(Results, BaseEstimator):
             screen_kernel=run.screen_kernel,
             stop_reason=None if converged else run.stop_reason or solution.unfinished or reason,
             constant_variables=np.flatnonzero(prepared.scale == 0).tolist(),
-            notes=[*source.notes, *solution.notes, *solution.cautions],
+            notes=[*map(str, source.notes), *solution.notes, *solution.cautions],
         )
         self.report_ = dataclasses.replace(
             self.report_, seconds=time.monotonic() - run.started, peak_memory=peak_memory()

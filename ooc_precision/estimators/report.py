@@ -6,9 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-
-class NoteWarning(UserWarning):
-    """Repeats a note of the report, so the command line, which prints those, leaves it out."""
+from ooc_precision.runtime.errors import NoteWarning as NoteWarning
 
 
 def json_values(record: Mapping[str, Any]) -> dict[str, Any]:

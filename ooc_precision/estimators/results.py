@@ -14,6 +14,7 @@ from sklearn.exceptions import NotFittedError
 
 from ooc_precision.data.geometry import Geometry
 from ooc_precision.data.source import Source
+from ooc_precision.data.transforms import CHANGES
 from ooc_precision.estimators.report import Report
 from ooc_precision.graph import clusters, gaussian, images, model_files, picture
 from ooc_precision.graph.export import export
@@ -124,11 +125,24 @@ class Results(Resources, Reading):
             raise ValueError("its geometry does not match its variables")
 
     def mahalanobis(self, X: Any) -> Array:
-        """The squared Mahalanobis distance of each sample from `location_`."""
+        """The squared Mahalanobis distance of each sample from `location_`.
+
+        It is NaN for a sample that a fit would leave out for its gaps.
+        """
         distribution = self._gaussian()
         with self._plain_run() as run:
-            source = self._new_samples(X, run)
-            return distribution.squared_distances(source, self.location_, run)
+            given = self._open_new(X, run)
+            used = self._transformed(
+                given if self._keeps_gaps else self._without_empty(given, run), run
+            )
+            if used.n_samples == 0:
+                raise InputError(f"{given.label} has no samples. Give at least one row.")
+            source = self._held_out(used, self.location_, getattr(self, "quantiles_", None))
+            distances = np.full(given.n_samples, np.nan)
+            distances[np.searchsorted(given.input_rows(), used.input_rows())] = (
+                distribution.squared_distances(source, self.location_, run)
+            )
+        return distances[int(self.data_transform in CHANGES) :]
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean Gaussian log-likelihood of the samples, in the data's units.
@@ -226,12 +240,12 @@ class Results(Resources, Reading):
     def _log_likelihood(self, distances: Array) -> float:
         with self._plain_run() as run:
             try:
-                return self._gaussian().log_likelihood(distances.mean(), run)
+                return self._gaussian().log_likelihood(float(np.nanmean(distances)), run)
             except np.linalg.LinAlgError:
                 warnings.warn(f"The score is -inf: {_NOT_DEFINITE}", stacklevel=3)
                 return -math.inf
 
-    def _new_samples(self, data: Any, run: Run) -> Source:
+    def _open_new(self, data: Any, run: Run) -> Source:
         if self.precomputed:
             raise InputError(
                 "This model was fitted to a precomputed S, so the mean of the samples is unknown. "
@@ -240,15 +254,14 @@ class Results(Resources, Reading):
         # The fit's own places: its mask may be gone, and other voxels may vary in another scan.
         opening = copy.copy(self)
         opening.mask = self._geometry() or self.mask
-        source, expected = opening._open(data, run), len(self.location_)
+        names, expected = getattr(self, "feature_names_in_", None), len(self.location_)
+        fitted = frozenset(() if names is None else names)
+        source = opening._open_input(data, run, fitted_names=fitted)
         if source.n_variables != expected:
             raise InputError(
                 f"X has {source.n_variables} features, but {type(self).__name__} is expecting "
                 f"{expected} features as input. Give the variables that it was fitted to."
             )
-        if source.n_samples == 0:
-            raise InputError(f"{source.label} has no samples. Give at least one row.")
-        names = getattr(self, "feature_names_in_", None)
         if names is not None and source.names is not None:
             for column, (fitted, given) in enumerate(zip(names, source.names, strict=True)):
                 if fitted != given:
@@ -256,7 +269,7 @@ class Results(Resources, Reading):
                         f"Column {column} is {given!r}, and was {fitted!r} in the fit. Give the "
                         "same variables in the same order."
                     )
-        return self._held_out(source, self.location_, getattr(self, "quantiles_", None))
+        return source
 
 
 def _check_clustering(

@@ -10,11 +10,20 @@ from ooc_precision.covariance.prepare import (
     prepare_incomplete,
     prepare_precomputed,
 )
-from ooc_precision.data.hints import Hints
-from ooc_precision.data.missing import Checked, Filled
+from ooc_precision.data.cautions.examine import code_cautions, graph_cautions
+from ooc_precision.data.hints import Hints, parse_gap_codes, parse_separator
+from ooc_precision.data.missing import (
+    Checked,
+    Filled,
+    complete_samples,
+    shows_empty_samples_cheaply,
+    without_empty_samples,
+)
 from ooc_precision.data.opening import open_source
 from ooc_precision.data.ranks import LikeTraining, normal_scores
 from ooc_precision.data.source import Source
+from ooc_precision.data.square import AS_PRECOMPUTED, is_triangle, whole_matrix
+from ooc_precision.data.tables.grid import table_behind
 from ooc_precision.data.transforms import TRANSFORMS, transformed
 from ooc_precision.parameters.declaration import parameter, parameterized
 from ooc_precision.runtime.arrays import Array
@@ -37,13 +46,30 @@ class Opening:
         None,
         str,
         "Columns of a table that are not data, by name or by number from 1, separated by commas; "
-        "or none. By default, those that look like IDs. Columns of text are always left out.",
+        "or none. By default, those that look like IDs or annotation. Columns of text are always "
+        "left out.",
     )
     decimal: str | None = parameter(
         None,
         str,
         "The decimal mark in a text file. By default it is recognised.",
         choices=(".", ","),
+    )
+    separator: str | None = parameter(
+        None,
+        str,
+        "What separates the cells of a text file: a character, tab or space. By default it is "
+        "recognised.",
+    )
+    # A checkpoint tells codes apart by the data that they leave.
+    missing_values: Any = parameter(
+        None,
+        object,
+        "Further codes for a gap, such as -99: numbers or words, separated by commas.",
+        defines_problem=False,
+    )
+    missing: str | None = parameter(
+        None, str, "drop leaves out the samples that have a gap.", choices=("drop",)
     )
     # A checkpoint tells masks apart by the data that they leave.
     mask: Any = parameter(
@@ -54,9 +80,36 @@ class Opening:
         defines_problem=False,
     )
 
-    def _open(self, data: Any, run: Run) -> Source:
-        hints = Hints(self.header, self.labels, self.decimal, mask=self.mask)
-        return open_source(data, run, self.transpose, hints)
+    @property
+    def _hints(self) -> Hints:
+        return Hints(
+            self.header,
+            self.labels,
+            self.decimal,
+            mask=self.mask,
+            separator=parse_separator(self.separator),
+            gaps=parse_gap_codes(self.missing_values),
+            missing=self.missing,
+        )
+
+    @property
+    def _keeps_gaps(self) -> bool:
+        return self._hints.keeps_gaps
+
+    def _open_input(self, data: Any, run: Run, **known: Any) -> Source:
+        """All samples of the input. `known` are further hints."""
+        return open_source(data, run, self.transpose, dataclasses.replace(self._hints, **known))
+
+    def _without_empty(self, source: Source, run: Run) -> Source:
+        """A large plain matrix is not read for this alone: its refusal names --missing drop."""
+        wanted = self.missing or table_behind(source)[0] or shows_empty_samples_cheaply(source)
+        return without_empty_samples(source, run) if wanted else source
+
+    def _complete(self, source: Source, run: Run) -> Source:
+        return complete_samples(source, run) if self.missing == "drop" else source
+
+    def _look_for_codes(self, source: Source, run: Run) -> list[str]:
+        return code_cautions(source, "" if self.missing else " --missing drop", run)
 
 
 @parameterized
@@ -73,9 +126,9 @@ class Reading(Opening):
     missing: str | None = parameter(
         None,
         str,
-        "Accept missing values: fill in each variable's mean, or use for each pair the samples "
-        "that have both. By default they are refused.",
-        choices=("mean", "pairwise"),
+        "Accept missing values: drop the samples that have any, fill in each variable's mean, or "
+        "use for each pair the samples that have both. By default they are refused.",
+        choices=("drop", "mean", "pairwise"),
     )
     # scikit-learn takes anything with an attribute `transform` for a transformer.
     data_transform: str | None = parameter(
@@ -97,7 +150,11 @@ class Reading(Opening):
         return self._transformed(self._open_untransformed(data, run), run)
 
     def _transformed(self, source: Source, run: Run) -> Source:
-        return transformed(source, self.data_transform, run)
+        return self._complete(transformed(source, self.data_transform, run), run)
+
+    @property
+    def _hints(self) -> Hints:
+        return dataclasses.replace(super()._hints, precomputed=self.precomputed)
 
     def _open_untransformed(self, data: Any, run: Run) -> Source:
         if self.precomputed and self.n_samples is None:
@@ -110,7 +167,20 @@ class Reading(Opening):
         if self.precomputed and (self.missing or self.data_transform):
             flag = "--missing" if self.missing else "--transform"
             raise InputError(f"{flag} needs the samples, not a precomputed matrix. Leave it out.")
-        return super()._open(data, run)
+        source = self._open_input(data, run)
+        if self.precomputed:
+            return whole_matrix(source)
+        source = self._without_empty(source, run)
+        if self.missing is None and is_triangle(source):
+            raise InputError(f"{source.label} is a triangle with gaps beside it. {AS_PRECOMPUTED}")
+        return source
+
+    def _examine(self, source: Source, std: Array | None, run: Run) -> list[str]:
+        """What to warn of in the samples. `std` is that of all of them, if it is known."""
+        if self.precomputed:
+            return []
+        accept = "" if self.missing else " --missing pairwise"
+        return graph_cautions(source, self.data_transform, accept, std, run)
 
     def _prepare(self, source: Source, run: Run) -> Prepared:
         """S from `source` or a subset of its samples. Sets nothing on the estimator."""
@@ -119,8 +189,8 @@ class Reading(Opening):
         quantiles = None
         if self._takes_ranks:
             check_shape(source)
-            source, quantiles = normal_scores(source, self.missing is not None, run)
-        if self.missing:
+            source, quantiles = normal_scores(source, self._keeps_gaps, run)
+        if self.missing and self._keeps_gaps:
             prepared = prepare_incomplete(source, self.missing, self.standardize, run)
         else:
             prepared = prepare(source, self.standardize, run)
@@ -128,10 +198,10 @@ class Reading(Opening):
 
     def _held_out(self, source: Source, mean: Array, quantiles: Array | None) -> Source:
         """New samples, treated like the training data that had this mean and these quantiles."""
-        source = Checked(source, self.missing is not None)
+        source = Checked(source, self._keeps_gaps)
         if quantiles is not None:
             source = LikeTraining(source, quantiles)
-        return Filled(source, mean) if self.missing else source
+        return Filled(source, mean) if self._keeps_gaps else source
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()  # type: ignore[misc]

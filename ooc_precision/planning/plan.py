@@ -63,13 +63,14 @@ def make_plan(model: Any, data: Any) -> Plan:
         if model.precomputed:
             sample = submatrix(source, run)
         else:
-            sample = subsample(source, _samples_needed(model), model.missing is not None, run)
+            sample = subsample(source, _samples_needed(model), model._keeps_gaps, run)
+        source.notes += model._examine(source, None, run)
         survey = Survey(model, sample, n, p, run)
     solver = model._forecast(survey)
     tall = 1 if model.precomputed else n / len(sample)
     data_bytes = min(rows * (source.float_type.itemsize + 1), 24 * p) * p
     least = held + _KERNEL_BYTES + _VARIABLE_BYTES * p
-    notes = list(source.notes)
+    notes = list(map(str, source.notes))
     if tall > 1 and survey.noise > 0.25:
         notes.append(f"Only {len(sample):,} samples were used, which overstates the edges.")
     return Plan(

@@ -46,12 +46,14 @@ def _run_trials(model: Any, survey: Survey) -> list[_Trial]:
         alpha=survey.alpha,
         transpose=False,
         labels=None,
+        missing_values=None,
         mask=None,
         data_transform=model.data_transform if model._takes_ranks else None,
         checkpoint=None,
         progress=False,
         max_time=_TRIAL_LIMIT_SECONDS,
     )
+    trial._examines = False
     width, trials = survey.sample.shape[1], []
     for halvings in range(max(int(math.log2(width / _FIRST_TRIAL)), 0), -1, -1):
         size = width >> halvings

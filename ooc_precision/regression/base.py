@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from ooc_precision.data.hints import Hints
-from ooc_precision.data.source import Source
+from ooc_precision.data.missing import complete_samples
+from ooc_precision.data.source import Source, cautions_of
 from ooc_precision.parameters.declaration import (
     check_parameters,
     parameter,
@@ -20,9 +20,16 @@ from ooc_precision.parameters.resources import Resources
 from ooc_precision.parameters.scikit_learn import BaseEstimator, ConvergenceWarning
 from ooc_precision.regression.labelled import Labelled
 from ooc_precision.regression.report import RegressionReport
-from ooc_precision.regression.targets import WithoutColumn, split_target
+from ooc_precision.regression.targets import (
+    Values,
+    WithoutColumn,
+    absent_values,
+    split_target,
+    values_at,
+    with_gaps,
+)
 from ooc_precision.runtime.arrays import Array
-from ooc_precision.runtime.errors import InputError, Stopped
+from ooc_precision.runtime.errors import InputError, NoteWarning, Stopped
 from ooc_precision.runtime.memory import peak_memory
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.regression.convergence import Fit
@@ -89,6 +96,8 @@ class LinearModel(Opening, Resources, BaseEstimator):
             try:
                 data = self._open_labelled(X, y, run)
                 _check_shape(data.rows)
+                for caution in cautions_of(data.rows.source):
+                    warnings.warn(caution, NoteWarning, stacklevel=2)
                 solver, fits = self._solve(data)
             except Stopped:
                 raise InputError(
@@ -107,13 +116,25 @@ class LinearModel(Opening, Resources, BaseEstimator):
         """The solver's name, and the fits that make up the rows of `coef_`."""
         raise NotImplementedError
 
-    @property
-    def _hints(self) -> Hints:
-        return Hints(self.header, self.labels, self.decimal)
-
     def _open_labelled(self, X: Any, y: Any, run: Run) -> Labelled:
-        source, values = split_target(X, self._open(X, run), y, self._hints, run)
+        source, values = split_target(X, self._open_beside(X, y, run), y, self._hints, run)
+        source, values = self._usable(source, values, run)
         return Labelled(Rows(source, slice(0, source.n_samples), Team(run)), values)
+
+    def _open_beside(self, X: Any, y: Any, run: Run) -> Source:
+        return self._open_input(X, run, target=y if isinstance(y, str) else None)
+
+    def _usable(self, source: Source, values: Values, run: Run) -> tuple[Source, Values]:
+        """Leave out samples for their gaps, and the target of those samples."""
+        values = with_gaps(values, self._hints.gaps)
+        if self.missing == "drop":
+            kept = complete_samples(source, run, absent_values(values, source.n_samples))
+        else:
+            kept = self._without_empty(source, run)
+        kept.notes += self._look_for_codes(kept, run)
+        if kept is source:
+            return source, values
+        return kept, values_at(values, np.searchsorted(source.input_rows(), kept.input_rows()))
 
     def _settings(self, run: Run) -> "Settings":
         from ooc_precision.solvers.regression.driver import Settings
@@ -153,7 +174,7 @@ class LinearModel(Opening, Resources, BaseEstimator):
             n_variables=rows.width,
             n_nonzero=int(np.count_nonzero(self.coef_)),
             stop_reason=reason,
-            notes=list(rows.source.notes),
+            notes=list(map(str, rows.source.notes)),
         )
         if reason is not None:
             remedy = (
@@ -174,7 +195,8 @@ class LinearModel(Opening, Resources, BaseEstimator):
 
         check_is_fitted(self)
         with Run(self.memory, self.threads, progress=self.progress) as run:
-            source = self._open(X, run)
+            fitted = frozenset(getattr(self, "feature_names_in_", ()))
+            source = self._open_input(X, run, fitted_names=fitted, target=self.target_name_)
             if self.target_name_ in (names := [*(source.names or ())]):
                 source = WithoutColumn(source, names.index(self.target_name_))
             self._check_variables(source)

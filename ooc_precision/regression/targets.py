@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ooc_precision.data.formats.registry import open_file, split_name
-from ooc_precision.data.hints import Hints
-from ooc_precision.data.source import Source, View, listing, quoted
-from ooc_precision.runtime.arrays import Array
+from ooc_precision.data.hints import GapCodes, Hints
+from ooc_precision.data.source import TILE_VALUES, Source, View, listing, quoted
+from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 
@@ -60,9 +60,42 @@ def as_numbers(values: Array, first_row: int) -> Array:
     if not (finite := np.isfinite(numbers)).all():
         raise InputError(
             f"The target has NaN or an infinity at row {first_row + int(np.argmin(finite))}, "
-            "counting from 0. Replace it, or drop that sample."
+            "counting from 0. Replace it, or drop that sample, as --missing drop does for a gap."
         )
     return numbers
+
+
+def with_gaps(values: Values, codes: GapCodes) -> Values:
+    """The target with NaN for each code."""
+
+    def read(part: slice) -> Array:
+        own = values(part)
+        if own.dtype.kind not in "fiu":
+            return own
+        coded = np.isin(own, np.array(codes.numbers, own.dtype if own.dtype.kind == "f" else float))
+        return np.where(coded, np.nan, own) if coded.any() else own
+
+    return read if codes.numbers else values
+
+
+def absent_values(values: Values, length: int) -> Array:
+    import pandas as pd
+
+    absent = np.zeros(length, bool)
+    for part in spans(length, TILE_VALUES):
+        absent[part] = pd.isna(values(part))
+    return absent
+
+
+def values_at(values: Values, rows: Array) -> Values:
+    """The target of some ascending rows."""
+
+    def read(part: slice) -> Array:
+        wanted = rows[part]
+        first, stop = (int(wanted[0]), int(wanted[-1]) + 1) if len(wanted) else (0, 0)
+        return values(slice(first, stop))[wanted - first]
+
+    return read
 
 
 def _check_length(length: int, source: Source) -> None:
@@ -86,25 +119,27 @@ def _held(vector: Array) -> tuple[int, Values]:
     return len(vector), vector.__getitem__
 
 
-def _held_text(labels: Sequence[str]) -> tuple[int, Values]:
-    if gaps := {label for label in set(labels) if _MISSING.fullmatch(label)}:
+def _held_text(labels: Sequence[str], hints: Hints) -> tuple[int, Values]:
+    codes = hints.gaps.words | {f"{number:g}" for number in hints.gaps.numbers}
+    gaps = {label for label in set(labels) if _MISSING.fullmatch(label) or label.lower() in codes}
+    if gaps and hints.missing != "drop":
         row = next(row for row, label in enumerate(labels) if label in gaps)
         raise InputError(
-            f"The target has no label at row {row}, counting from 0. Fill it in, or drop that "
-            "sample."
+            f"The target has no label at row {row}, counting from 0. Fill it in, or use "
+            "--missing drop."
         )
-    return _held(np.array(labels, object))
+    return _held(np.array([None if label in gaps else label for label in labels], object))
 
 
 def _open_file(name: str, data: Source, hints: Hints, run: Run) -> tuple[int, Values]:
     if name.lower().endswith(".npy"):
         return _open_npy(name)
     try:
-        source = run.own(open_file(name, Hints(decimal=hints.decimal), run))
+        source = run.own(open_file(name, Hints(decimal=hints.decimal, gaps=hints.gaps), run))
     except InputError:
         if (labels := _read_labels(Path(name), data.n_samples, run)) is None:
             raise
-        return _held_text(labels)
+        return _held_text(labels, hints)
     _check_shape(name, (source.n_samples, source.n_variables))
     if source.left_out:
         data.notes.append(f"The target is {source.describe_variable(0)} of {name}.")
@@ -191,7 +226,7 @@ def _text_column(data: Any, source: Source, name: str, hints: Hints, run: Run) -
             f"The target {name} is neither a file nor a column of {source.label}. Give a path, a "
             f"column's name{known and f' ({known})'}, or its number from 1."
         )
-    length, values = _held_text(labels)
+    length, values = _held_text(labels, hints)
     _check_length(length, source)
     return values
 

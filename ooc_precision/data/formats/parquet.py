@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ooc_precision.data.hints import Hints, labels_note
+from ooc_precision.data.hints import Hints
 from ooc_precision.data.limits import check_declared_shape, damaged
 from ooc_precision.data.raw import RawFile, RawSource
-from ooc_precision.data.source import TILE_VALUES, Source, quoted
-from ooc_precision.data.tables.table import NAME_BYTES
+from ooc_precision.data.source import TILE_VALUES, Source
+from ooc_precision.data.tables.grid import Grid, data_of
 from ooc_precision.runtime.arrays import spans
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
@@ -50,6 +50,14 @@ def _is_number(kind: Any) -> bool:
     return any(test(kind) for test in tests)
 
 
+def _is_label(kind: Any) -> bool:
+    """Whether the values can be written as text."""
+    if pa.types.is_dictionary(kind):
+        return _is_label(kind.value_type)
+    tests = _is_number, pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view
+    return any(test(kind) for test in (*tests, pa.types.is_temporal))
+
+
 def _index_columns(schema: Any) -> list[int]:
     """The columns in which pandas stored a frame's index."""
     try:
@@ -65,9 +73,8 @@ def _decode(table: Any, label: str, hints: Hints, run: Run) -> Source:
     if len(set(names)) < len(names):
         raise InputError(f"{label} has two columns of one name. Rename one of them.")
     others = [index for index, kind in enumerate(kinds) if not _is_number(kind)]
-    labels = [*hints.label_columns(names, len(names), label), *_index_columns(schema), *others]
-    labels = list(dict.fromkeys(labels))
-    columns = np.setdiff1d(np.arange(len(names)), labels).tolist()
+    named = [*hints.label_columns(names, len(names), label), *_index_columns(schema)]
+    columns = np.setdiff1d(np.arange(len(names)), named + others).tolist()
     single = all(kinds[index] == pa.float32() for index in columns)
     file, dtype = RawFile(run), np.dtype(np.float32 if single else np.float64)
     width = run.budget.share(0.3, at_most=2**26) // min(_COLUMN_BYTES, 32 * n + 2 * _BUFFER_BYTES)
@@ -88,13 +95,18 @@ def _decode(table: Any, label: str, hints: Hints, run: Run) -> Source:
                 raise damaged(label, f"it declares {n:,} rows and has {done:,}")
     source = RawSource(label, file, (n, len(columns)), dtype, by_variable=True)
     source.names = [names[index] for index in columns]
-    source.left_out = sorted(labels)
-    if labels:
-        source.notes.append(labels_note([quoted(names[index]) for index in labels]))
-        if hints.keep_row_names:
-            run.budget.require(NAME_BYTES * n, "the names of the rows")
-            column = table.read([names[labels[0]]], use_threads=False).column(0)
-            column.validate(full=True)
-            texts = column.cast(pa.string()).to_pylist()
-            source.row_names = [text or "" for text in texts] if len(texts) == n else None
-    return source
+
+    def cells(column: int, count: int) -> list[str]:
+        if not _is_label(kinds[column]):
+            return []
+        texts: list[str] = []
+        for batch in table.iter_batches(columns=[names[column]], use_threads=False):
+            batch.validate(full=True)
+            part = batch.column(0)[: count - len(texts)].cast(pa.string())
+            texts += [text or "" for text in part.to_pylist()]
+            if len(texts) == count:
+                break
+        return texts
+
+    grid = Grid(source, np.array(columns, np.int64), len(names), names, named, others, cells)
+    return data_of(grid, hints, run)

@@ -73,18 +73,25 @@ def number(text: str, decimal: str) -> float | None:
     return (value / 100 if percent else value) * (1 if signs in ("", "+") else -1)
 
 
+def is_gap(text: str, gap_words: frozenset[str]) -> bool:
+    """`gap_words` are the user's own, in lower case."""
+    return not text or text.lower() in _GAPS or text.lower() in gap_words
+
+
 @functools.lru_cache(maxsize=1024)
-def _meaning(raw: bytes, decimal: str) -> tuple[int, float]:
+def _meaning(raw: bytes, decimal: str, gap_words: frozenset[str]) -> tuple[int, float]:
     text = decode(raw)
-    if not text or text.lower() in _GAPS:
+    if is_gap(text, gap_words):
         return MISSING if text else BLANK, math.nan
     value = number(text, decimal)
     return (TEXT, math.nan) if value is None else (NUMBER, value)
 
 
-def interpret(cells: Cells, which: Array, decimal: str) -> None:
+def interpret(
+    cells: Cells, which: Array, decimal: str, gap_words: frozenset[str] = frozenset()
+) -> None:
     """Give the cells at `which`, whose kind was OTHER, their kind and value."""
     for first in range(0, len(which), 2**15):
         part = which[first : first + 2**15]
-        meanings = np.array([_meaning(raw, decimal) for raw in cells.raw(part)])
+        meanings = np.array([_meaning(raw, decimal, gap_words) for raw in cells.raw(part)])
         cells.kinds[part], cells.values[part] = meanings.T

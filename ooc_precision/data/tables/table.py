@@ -1,50 +1,49 @@
 """The rows of a table, gathered in a temporary file of numbers."""
 
 import bisect
+import itertools
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
-from ooc_precision.data.hints import Hints, labels_note
+from ooc_precision.data.hints import Hints
 from ooc_precision.data.raw import RawFile, RawSource
-from ooc_precision.data.source import Source, listing, quoted
+from ooc_precision.data.source import READ_RUN, Source, quoted
+from ooc_precision.data.tables import long_form
+from ooc_precision.data.tables.body import Body
 from ooc_precision.data.tables.dialect import Dialect
+from ooc_precision.data.tables.grid import LABELLED_ROWS, NAME_BYTES, Grid, StrayWord, data_of
 from ooc_precision.data.tables.layout import Layout, encoding_notes
-from ooc_precision.data.tables.spelling import decode, interpret
+from ooc_precision.data.tables.spelling import decode
 from ooc_precision.data.tables.tokens import BLANK, NUMBER, OTHER, TEXT, Cells
+from ooc_precision.data.views import VariableSubset
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 
 _BATCH_CELLS = 2**18
-NAME_BYTES = 200  # A name in a list and a set, with its column's counts.
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
-_STATISTIC = re.compile(
-    r"(sd|se|sem|std|st\.? ?dev|variance|median|min|max|count|n):?", re.IGNORECASE
-)
-_MOST_SUMMARY_ROWS = 8
+_KEY_COLUMNS = 4  # Of text, whose cells are kept to see whether the table is a long one.
 _CENSORED = re.compile(r"[<>≤≥]=? ?-?[\d.,]+")
+_LIST = re.compile(r"\w+([;|]\w+)+;?")
 
 
-class TextSource(Source):
-    """The columns that hold data. Places are named as they are in the file."""
+class _TextCells(RawSource):
+    """All columns of the table. Places are named as they are in the file."""
 
-    def __init__(self, table: RawSource, columns: Array, lines: "_Lines") -> None:
-        super().__init__(table.label, (table.n_samples, len(columns)), table.dtype)
-        self._table, self._columns, self._lines = table, columns, lines
+    def __init__(self, label: str, file: RawFile, layout: Layout, lines: "_Lines") -> None:
+        super().__init__(label, file, (lines.n_rows, layout.width), np.float64)
+        self.names, self._lines = layout.names, lines
 
-    def read(self, samples: slice, variables: slice) -> Array:
-        wanted = self._columns[variables]
-        first, stop = (int(wanted[0]), int(wanted[-1]) + 1) if len(wanted) else (0, 0)
-        block = self._table.read(samples, slice(first, stop))
-        return block if stop - first == len(wanted) else block[:, wanted - first]
+    def describe_sample(self, index: int) -> str:
+        return f"row {self._lines[index]}"
 
     def describe_variable(self, index: int) -> str:
         name = "" if self.names is None else f" ({quoted(self.names[index])})"
-        return f"column {self._columns[index] + 1}{name}"
+        return f"column {index + 1}{name}"
 
     def describe_place(self, sample: int, variable: int) -> str:
-        return f"row {self._lines[sample]}, {self.describe_variable(variable)}"
+        return f"{self.describe_sample(sample)}, {self.describe_variable(variable)}"
 
 
 class _Lines:
@@ -70,88 +69,60 @@ class Table:
     """Takes in rows, and decides at the end which columns are data."""
 
     def __init__(
-        self, label: str, layout: Layout, dialect: Dialect, hints: Hints, padded: bool, run: Run
+        self, label: str, layout: Layout, dialect: Dialect, hints: Hints, run: Run
     ) -> None:
         self._label, self._layout, self._dialect = label, layout, dialect
-        self._padded, self._run = padded, run
+        self._hints, self._run = hints, run
         self._file, self._lines, self._notes = RawFile(run), _Lines(), list(layout.notes)
+        self._body = Body(layout, dialect, self._notes)
         if dialect.decimal == "," and not hints.decimal:
             self._notes.append("Read the comma as the decimal mark.")
-        width, named = layout.width, hints.label_columns(layout.names, layout.width, label)
-        self._ids = named if hints.labels else layout.id_columns
-        self._unread = np.isin(np.arange(width), self._ids + layout.text_columns)
+        width, texts = layout.width, layout.text_columns
+        named = hints.label_columns(layout.names, width, label)
+        self._named = named if hints.labels else layout.index_columns
+        self._unread = np.isin(np.arange(width), self._named + texts)
         self._numbers, self._texts = np.zeros((2, width), np.int64)
         self._sums = np.zeros(width)
         self._first_texts: dict[int, tuple[int, bytes]] = {}
-        label_columns = named or sorted(self._ids + layout.text_columns)
-        self._name_column = label_columns[0] if label_columns and hints.keep_row_names else None
-        self._row_names: list[bytes] = []
+        keys = texts[: _KEY_COLUMNS if width <= long_form.MOST_COLUMNS else 1]
+        # As numbers, the names of rows would lose their leading zeros.
+        keys += self._named[:1] or [0] * hints.keep_row_names
+        self._kept_cells: dict[int, list[bytes]] = {column: [] for column in keys}
 
-    def add(self, cells: Cells, first_row: int, final: bool) -> None:
+    def add(self, cells: Cells, first_row: int, final: bool) -> bool:
+        """Take in a chunk, and say whether the table goes on."""
         if not cells.n_rows:
-            return
-        filled = cells.count(cells.kinds != BLANK)
-        rows = np.flatnonzero(filled[first_row:]) + first_row
-        if final:
-            rows = self._without_summary(cells, self._without_footer(cells, rows, filled))
+            return True
+        rows = self._body.rows(cells, first_row, final)
         self._check_widths(cells, rows)
-        last = rows[-1:] if final else rows[:0]
+        last = rows[-1:] if self._body.ended else rows[:0]
         for part in spans(len(rows) - len(last), _BATCH_CELLS // self._layout.width):
             self._add_rows(cells, rows[part])
         if len(last) and self._adds_up(cells, last[0]):
-            self._skip(cells, last[0], "the sum of the other rows")
+            self._body.skip(cells, last[0], "the sum of the other rows")
         elif len(last):
             self._add_rows(cells, last)
-
-    def _skip(self, cells: Cells, row: int, why: str) -> None:
-        start = next(filter(None, map(decode, cells.raw(cells.row(row)))), "")
-        self._notes.append(f"Skipped line {cells.lines[row]} ({quoted(start)}), {why}.")
-
-    def _without_footer(self, cells: Cells, rows: Array, filled: Array) -> Array:
-        """Drop remarks below the table: rows of one text, which are short or follow a blank."""
-        stop = len(rows)
-        remark = (filled == 1) & (cells.count(cells.kinds == NUMBER) == 0)
-        while stop and remark[rows[stop - 1]] and self._layout.width > 1:
-            stop -= 1
-        for first in range(stop, len(rows)):
-            row = rows[first]
-            short = len(cells.row(row)) == 1 and not self._padded
-            if short or (row > 0 and not filled[row - 1]):
-                self._skip(cells, row, "and all below it")
-                return rows[:first]
-        return rows
-
-    def _without_summary(self, cells: Cells, rows: Array) -> Array:
-        """Drop a row near the end that is called a total or a mean, and the statistics below it."""
-        stop = len(rows)
-        for place in range(len(rows))[: -_MOST_SUMMARY_ROWS - 1 : -1]:
-            where = cells.row(rows[place])
-            words = [decode(raw) for raw in cells.raw(where[cells.kinds[where] != NUMBER][:8])]
-            if any(map(_TOTAL.fullmatch, words)):
-                stop = place
-            elif not any(map(_STATISTIC.fullmatch, words)):
-                break
-        for row in rows[stop:]:
-            self._skip(cells, row, "a summary of the other rows")
-        return rows[:stop]
+        return not self._body.ended
 
     def _adds_up(self, cells: Cells, row: int) -> bool:
         values = cells.values[cells.row(row)[: self._layout.width]]
         data = np.flatnonzero(np.isfinite(values) & ~self._unread[: len(values)])
+        data = data[data > 0] if len(data) > 3 else data  # The first column may count the rows.
         telling = self._lines.n_rows > 4 and np.count_nonzero(values[data]) > 2
         return bool(telling) and np.allclose(values[data], self._sums[data], rtol=1e-5, atol=0)
 
     def _check_widths(self, cells: Cells, rows: Array) -> None:
         width, widths = self._layout.width, np.diff(cells.firsts)
-        wrong = (widths < width) & (not self._padded)
+        wrong = (widths < width) & (not self._layout.padded)
         if (widths[rows] > width).any():
             columns = np.arange(len(cells.kinds)) - np.repeat(cells.firsts[:-1], widths)
             wrong |= cells.count((columns >= width) & (cells.kinds != BLANK)) > 0
         for row in rows[wrong[rows]][:1]:
             raise InputError(
                 f"{self._label} has {widths[row]:,} cell(s) on line {cells.lines[row]}, where the "
-                f"table has {width:,} columns. Mend that line: it may be cut short, or have a "
-                f"{self._dialect.separator!r} in a cell without quotes."
+                f"table has {width:,} columns. Mend or remove that line: it may be cut short, or "
+                f"have a {self._dialect.separator!r} in a cell without quotes. If that is not what "
+                "separates the cells, give --separator."
             )
 
     def _add_rows(self, cells: Cells, rows: Array) -> None:
@@ -161,7 +132,7 @@ class Table:
         kinds = cells.kinds[index]
         kinds[absent] = BLANK
         if len(odd := index[(kinds == OTHER) & ~self._unread]):
-            interpret(cells, odd, self._dialect.decimal)
+            self._dialect.interpret(cells, odd)
             kinds = np.where(absent, BLANK, cells.kinds[index])
         values, numbers, texts = cells.values[index], kinds == NUMBER, np.isin(kinds, (OTHER, TEXT))
         values[absent] = np.nan
@@ -175,61 +146,82 @@ class Table:
                 text = cells.raw(index[row, column : column + 1])[0][:200]
                 self._first_texts[column] = int(cells.lines[rows[row]]), text
             self._texts += texts.sum(axis=0)
+        if self._hints.keep_row_names or self._lines.n_rows < LABELLED_ROWS:
+            self._keep_cells(cells, index, absent)
         self._lines.extend(cells.lines[rows])
-        if self._name_column is not None:
+
+    def _keep_cells(self, cells: Cells, index: Array, absent: Array) -> None:
+        if self._hints.keep_row_names:
             self._run.budget.require(NAME_BYTES * self._lines.n_rows, "the names of the rows")
-            raw = cells.raw(index[:, self._name_column])
-            gone = absent[:, self._name_column]
-            self._row_names += [b"" if no else name for name, no in zip(raw, gone, strict=True)]
+        for column, kept in self._kept_cells.items():
+            raw = cells.raw(index[:, column])
+            for row in np.flatnonzero(absent[:, column]):
+                raw[row] = b""
+            kept += raw
 
-    def _describe(self, column: int | np.integer) -> str:
-        names = self._layout.names
-        return quoted(names[column]) if names and names[column] else str(column + 1)
-
-    def _label_columns(self) -> Array:
-        """Which columns are labels. Refuses one that has both numbers and text."""
+    def _text_columns(self) -> Array:
+        """Which columns are mostly text, or hold lists of which some have one number."""
         numbers, texts = self._numbers, self._texts
-        labels = texts > 4 * numbers
+        found = texts > 4 * numbers
         first = int((numbers + texts > 0).argmax())
-        labels[first] |= texts[first] >= max(numbers[first], 1)
-        for column in np.flatnonzero(labels & (numbers > 0)).tolist():
-            labels[column] = not _CENSORED.fullmatch(decode(self._first_texts[column][1]))
-        labels[self._ids] = True
-        for column in np.flatnonzero(~labels & (texts > 0))[:1].tolist():
-            line, raw = self._first_texts[column]
-            hint = "--decimal" if re.fullmatch(rb'[-+"\d., ]+', raw) else "--labels"
-            remedy = {
-                "--decimal": "name the decimal mark with --decimal",
-                "--labels": f"leave the column out with --labels {column + 1}",
-            }[hint]
-            raise InputError(
-                f"{self._label} has {quoted(decode(raw))} among numbers on line {line}, column "
-                f"{self._describe(column)}. Make it a number or leave it empty, or {remedy}."
-            )
-        return labels
+        found[first] |= texts[first] >= max(numbers[first], 1)
+        for column in np.flatnonzero((texts > 0) & (4 * texts > numbers) & (numbers > 0)).tolist():
+            text = decode(self._first_texts[column][1])
+            lists = texts[column] > 1 and ";" in text and _LIST.fullmatch(text)
+            found[column] = lists or (found[column] and not _CENSORED.fullmatch(text))
+        return found
+
+    def _stray(self, column: int) -> StrayWord:
+        line, raw = self._first_texts[column]
+        text, remedy = decode(raw), ""
+        if re.fullmatch(r"[-+\d., ]+", text) and re.search(r"\d[.,]", text):
+            remedy = "If it is one, name the decimal mark with --decimal"
+        elif _CENSORED.fullmatch(text):
+            remedy = "A value beyond a limit is often given as the limit, or as half a lower one"
+        return StrayWord(text, f"on line {line}", remedy)
 
     def finish(self) -> Source:
-        names, labels = self._layout.names, self._label_columns()
-        columns = np.flatnonzero(~labels & (self._numbers > 0))
-        if not len(columns):
+        layout, is_text = self._layout, self._text_columns()
+        table = _TextCells(self._label, self._file, layout, self._lines)
+        table.notes, names = self._notes, layout.names
+        is_named = np.isin(np.arange(layout.width), self._named)
+        numeric = ~is_text & (self._numbers > 0)
+        blank = np.flatnonzero(~is_text & ~numeric & ~is_named).tolist()
+        empty = [column for column in blank if names and names[column]]
+        if self._hints.precomputed and np.count_nonzero(numeric & ~is_named) < table.n_samples:
+            numeric[empty], empty = True, []  # A triangle without its diagonal has one.
+        if not (numeric & ~is_named).any():
             raise InputError(
                 f"{self._label} has no column of numbers below its names. Check the file, and "
-                "--header and --labels."
+                "--header, --labels and --separator."
             )
-        table = RawSource(self._label, self._file, (self._lines.n_rows, len(labels)), np.float64)
-        source = TextSource(table, columns, self._lines)
-        source.notes = self._notes
-        source.left_out = np.flatnonzero(labels | (self._numbers == 0)).tolist()
-        if labels.any():
-            note = labels_note([self._describe(column) for column in np.flatnonzero(labels)])
-            guessed = self._ids is self._layout.id_columns and self._ids
-            source.notes.append(note + " --labels none keeps those of numbers." * bool(guessed))
-        if names is not None:
-            source.names = [names[column] for column in columns.tolist()]
-            if empty := [c for c in np.flatnonzero(~labels & (self._numbers == 0)) if names[c]]:
-                shown = listing(map(self._describe, empty), len(empty))
-                source.notes.append(f"Left out the columns that have no values: {shown}.")
-        if self._name_column is not None and labels[self._name_column]:
-            source.row_names = [decode(name) for name in self._row_names]
-            source.notes += encoding_notes(self._row_names)
+
+        def cells(column: int, count: int) -> Sequence[bytes | float]:
+            if column in self._kept_cells:
+                return self._kept_cells[column][:count]
+            return table.read(slice(0, count), slice(column, column + 1))[:, 0].tolist()
+
+        columns = np.flatnonzero(numeric)
+        grid = Grid(
+            VariableSubset(table, columns, READ_RUN),
+            columns,
+            layout.width,
+            names,
+            self._named,
+            np.flatnonzero(is_text).tolist(),
+            cells,
+            _as_name,
+            {c: self._stray(c) for c in np.flatnonzero(numeric & (self._texts > 0)).tolist()},
+        )
+        source = data_of(grid, self._hints, self._run)
+        if empty:
+            source.notes.append(
+                f"Left out the columns that have no values: {grid.describe(empty)}."
+            )
+        if source.row_names is not None:
+            source.notes += encoding_notes([*itertools.chain(*self._kept_cells.values())])
         return source
+
+
+def _as_name(cell: bytes | float) -> str:
+    return decode(cell) if isinstance(cell, bytes) else "" if np.isnan(cell) else f"{cell:.17g}"

@@ -1,32 +1,40 @@
 """Delimited text, parsed once into a temporary file of numbers."""
 
+import contextlib
+import dataclasses
 import re
-from collections.abc import Iterator
+from collections.abc import Generator
 
 import numpy as np
 
 from ooc_precision.data.hints import Hints
 from ooc_precision.data.source import Source
+from ooc_precision.data.tables.body import without_last_remarks
 from ooc_precision.data.tables.dialect import Dialect, find_dialect
+from ooc_precision.data.tables.grid import NAME_BYTES
 from ooc_precision.data.tables.layout import find_layout
 from ooc_precision.data.tables.streams import TextStream
-from ooc_precision.data.tables.table import NAME_BYTES, Table
+from ooc_precision.data.tables.table import Table
 from ooc_precision.data.tables.tokens import Cells, split
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 
 CHUNK_BYTES = 2**20
 _HEAD_LINES = 3  # The first chunk has room for this many of its longest line.
+_COMMENTS = re.compile(rb'(?:(?:"?[!^]|#[# ]|#\w+ = )[^\r\n]*[\r\n]+)*+')
+_SHORT_PREAMBLE = 20  # Lines. A longer one, as GEO writes, would hide the table's first rows.
 _CELL_BYTES = 72  # While a chunk is worked on.
 
 
-def chunks(stream: TextStream, dialect: Dialect, run: Run) -> Iterator[tuple[Cells, bool]]:
-    """The rows, a chunk at a time, and whether the chunk is the last."""
+def chunks(
+    stream: TextStream, dialect: Dialect, run: Run, line: int = 1
+) -> Generator[tuple[Cells, bool], None, None]:
+    """The rows from this `line` on, a chunk at a time, and whether the chunk is the last."""
 
     def cut(chunk: tuple[bytes, bool]) -> Cells:
         return split(chunk[0], dialect.separator, dialect.decimal, 0, chunk[1])
 
-    rest, line, position, final, room = b"", 1, 0, False, run.budget.share(0.25)
+    rest, position, final, room = b"", 0, False, run.budget.share(0.25)
     with run.phase("Parsing", stream.size, "bytes") as phase:
         while not final:
             run.check()
@@ -37,6 +45,7 @@ def chunks(stream: TextStream, dialect: Dialect, run: Run) -> Iterator[tuple[Cel
                 batch.append(_read_on(stream, b"", run))
             for (data, final), guess in zip(batch, run.map(cut, batch), strict=True):
                 cells = cut((rest + data, final)) if rest else guess
+                cells = cells if final else without_last_remarks(cells)
                 cells.lines[:] += line
                 rest, line = cells.data[cells.used :], int(cells.lines[-1])
                 if final and rest:
@@ -80,13 +89,39 @@ def _read_on(stream: TextStream, rest: bytes, run: Run) -> tuple[bytes, bool]:
     return data, final
 
 
-def _head(stream: TextStream, run: Run) -> tuple[bytes, bool]:
-    """Enough text to hold a few whole rows. It is put back."""
+def _skip_preamble(stream: TextStream, run: Run) -> int:
+    """Pass over a long run of comments but for its last line, which may be the heading.
+
+    Returns the number of lines that were passed over.
+    """
+    skipped, last = 0, b""
+    while True:
+        run.check()
+        data, final = _read_on(stream, last, run)
+        comments = _COMMENTS.match(data)
+        assert comments is not None
+        lines = comments[0].rstrip().splitlines(keepends=True)
+        only_comments = comments.end() == len(data) and not final
+        if not (skipped or only_comments or len(lines) > _SHORT_PREAMBLE):
+            stream.unread(data)
+            return 0
+        skipped += len(lines[:-1])
+        last = data[sum(map(len, lines[:-1])) :]
+        if not only_comments:
+            stream.unread(last)
+            return skipped
+
+
+def _refuse_binary(stream: TextStream) -> None:
     if re.search(rb"[\0-\x08]{3}|\0[^\0]{0,3}\0[^\0]{0,3}\0[^\0]{0,3}\0", stream.start[:64]):
         raise InputError(
             f"{stream.label} is neither text nor a format that can be read. Save it as CSV, xlsx, "
             "Parquet, HDF5, .h5ad, .mat, Matrix Market or .npy."
         )
+
+
+def _head(stream: TextStream, run: Run) -> tuple[bytes, bool]:
+    """Enough text to hold a few whole rows. It is put back."""
     head, final = _read_on(stream, b"", run)
     while not final and len(head) < _HEAD_LINES * max(map(len, head.splitlines())):
         head, final = _read_on(stream, head, run)
@@ -96,18 +131,24 @@ def _head(stream: TextStream, run: Run) -> tuple[bytes, bool]:
 
 def open_text(stream: TextStream, hints: Hints, run: Run, sheet: bool = False) -> Source:
     """A `sheet` is separated by tabs, and its rows may leave out their last cells."""
-    label = stream.label
-    dialect = find_dialect(*_head(stream, run), label, hints.decimal, "\t" if sheet else None)
+    _refuse_binary(stream)
+    label, skipped = stream.label, _skip_preamble(stream, run)
+    hints = dataclasses.replace(hints, separator="\t") if sheet else hints
+    dialect = find_dialect(*_head(stream, run), label, hints)
     table = None
-    for cells, final in chunks(stream, dialect, run):
-        first_row = 0
-        if table is None:
-            if not final and not cells.n_rows:
-                continue
-            widest = int(np.diff(cells.firsts).max(initial=0))
-            run.budget.require(NAME_BYTES * widest, f"the {widest:,} columns of {label}")
-            layout = find_layout(cells, dialect.decimal, hints.header, sheet, label)
-            table, first_row = Table(label, layout, dialect, hints, sheet, run), layout.first_row
-        table.add(cells, first_row, final)
+    with contextlib.closing(chunks(stream, dialect, run, skipped + 1)) as parts:
+        for cells, final in parts:
+            first_row = 0
+            if table is None:
+                if not final and not cells.n_rows:
+                    continue
+                widest = int(np.diff(cells.firsts).max(initial=0))
+                run.budget.require(NAME_BYTES * widest, f"the {widest:,} columns of {label}")
+                layout = find_layout(cells, dialect, hints.header, sheet, label)
+                if skipped:
+                    layout.notes.insert(0, f"Skipped the comments on lines 1 to {skipped:,}.")
+                table, first_row = Table(label, layout, dialect, hints, run), layout.first_row
+            if not table.add(cells, first_row, final):
+                break
     assert table is not None
     return table.finish()

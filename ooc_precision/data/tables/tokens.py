@@ -44,6 +44,15 @@ class Cells:
     def row(self, index: int) -> Array:
         return np.arange(self.firsts[index], self.firsts[index + 1])
 
+    def before(self, row: int) -> "Cells":
+        """The rows above this one."""
+        stop = self.firsts[row]
+        starts, stops, kinds, values = (
+            array[:stop] for array in (self.starts, self.stops, self.kinds, self.values)
+        )
+        firsts, lines, used = self.firsts[: row + 1], self.lines[: row + 1], int(self.starts[stop])
+        return Cells(self.data, starts, stops, kinds, values, firsts, lines, used)
+
     def count(self, which: Array) -> Array:
         """For each row, how many of its cells are among `which`."""
         return np.add.reduceat(which, self.firsts[:-1], dtype=np.int64)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ooc_precision.runtime.arrays import Array
-from ooc_precision.runtime.errors import InputError
+from ooc_precision.runtime.errors import InputError, NoSolutionError
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.concord.problem import Entries, Problem, keys_of
 
@@ -57,7 +57,7 @@ def check_problem(problem: Problem, run: Run) -> None:
 def check_curvature(quadratic: float) -> None:
     """Refuse an iterate whose tr(ΩSΩ) shows S to be no covariance."""
     if not 0 <= quadratic < np.inf:
-        raise InputError(
+        raise NoSolutionError(
             "CONCORD has no minimum here: S is not positive semidefinite. Raise alpha, or give a "
             "ridge above the size of its most negative eigenvalue."
         )

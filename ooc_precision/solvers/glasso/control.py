@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ooc_precision.runtime.arrays import Array
-from ooc_precision.runtime.errors import InputError
+from ooc_precision.runtime.errors import NoSolutionError
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.glasso.outside import Outside
 from ooc_precision.solvers.glasso.problem import Problem
@@ -61,8 +61,8 @@ def armijo(
     return None
 
 
-def no_solution() -> InputError:
-    return InputError(
+def no_solution() -> NoSolutionError:
+    return NoSolutionError(
         "The problem has no solution: S is singular or indefinite where the penalty does not "
         "reach, so the precision grows without bound. Raise alpha or the penalties that are zero, "
         "drop duplicated variables, or use penalize_diagonal."

@@ -94,8 +94,9 @@ class Rows:
             row, column = map(int, np.unravel_index(np.argmax(bad), bad.shape))
             what = "a missing value (NaN)" if np.isnan(block[row, column]) else "an infinity"
             place = self.source.describe_place(self.in_source(part).start + row, column)
+            how = ", as --missing drop does in a fit" * bool(np.isnan(block[row, column]))
             raise InputError(
-                f"{self.source.label} has {what} at {place}. Replace it, or drop that sample."
+                f"{self.source.label} has {what} at {place}. Replace it, or drop that sample{how}."
             )
 
     def check_squares(self, squares: Array, part: slice, block: Array) -> None:
