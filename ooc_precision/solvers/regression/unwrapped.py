@@ -30,7 +30,7 @@ def iterates(problem: Classification, x: Array) -> Iterator[Iterate]:
     share = problem.starting_share if loss.first_refit == 1 else 1.0
     central, least_squares = problem.first_step(share)
     x = x if x.any() else least_squares
-    refit_interval = max(loss.patience, design.size // _VARIABLES_PER_PASS)
+    refit_interval = max(loss.refit_interval, design.size // _VARIABLES_PER_PASS)
     next_refit = 1 if share < 1 else max(loss.first_refit, design.size // _VARIABLES_PER_PASS)
     objective, bound = np.inf, 0.0
     for count in itertools.count(1):
