@@ -11,8 +11,7 @@ from typing import Any
 import click
 
 from ooc_precision._version import __version__
-from ooc_precision.estimators.report import NoteWarning
-from ooc_precision.runtime.errors import InputError
+from ooc_precision.runtime.errors import InputError, NoteWarning
 from ooc_precision.runtime.signals import SCHEDULER_SIGNALS, handling
 
 BAD_INPUT = 2

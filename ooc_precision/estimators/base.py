@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.exceptions import ConvergenceWarning
 
 from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.prepare import Prepared
@@ -22,7 +21,7 @@ from ooc_precision.parameters.declaration import (
     parameterized,
     parameters_of,
 )
-from ooc_precision.parameters.scikit_learn import BaseEstimator
+from ooc_precision.parameters.scikit_learn import BaseEstimator, ConvergenceWarning
 from ooc_precision.runtime.arrays import Array, offsets
 from ooc_precision.runtime.errors import InputError, NoSolutionError, Stopped
 from ooc_precision.runtime.memory import peak_memory

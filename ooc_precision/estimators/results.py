@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.exceptions import NotFittedError
 
 from ooc_precision.data.geometry import Geometry
 from ooc_precision.data.source import Source
@@ -222,6 +221,8 @@ class Results(Resources, Reading):
 
     def _network(self) -> Network:
         if not hasattr(self, "report_"):
+            from sklearn.exceptions import NotFittedError
+
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         symmetric = getattr(self, "symmetrize", True)
         names = getattr(self, "feature_names_in_", None)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from ooc_precision.planning.survey import Forecast, Survey
 
@@ -42,7 +41,7 @@ def forecast_by_trials(model: Any, survey: Survey) -> Forecast:
 
 def _run_trials(model: Any, survey: Survey) -> list[_Trial]:
     """Double the variables until a fit takes long enough to be timed, or has them all."""
-    trial = clone(model).set_params(
+    trial = type(model)(**model.get_params()).set_params(
         alpha=survey.alpha,
         transpose=False,
         labels=None,
