@@ -1,6 +1,7 @@
 import contextlib
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -16,14 +17,16 @@ import ooc_precision
 from ooc_precision import GraphicalLasso, InputError, datasets, distributed
 from ooc_precision.cli.main import main as serial_commands
 
-# The command, which saves the first half of its screen, makes a file, and waits to be stopped.
+# The command, which saves the first quarter of its screen, does the second, makes a file, and
+# waits to be stopped.
 HELD_UP = """
 import sys, time
+from ooc_precision.runtime.startup import begin_command
+begin_command()
 from ooc_precision.distributed import cli, variables
 gate, shared = sys.argv.pop(1), variables.DealtVariables.shared
 def held_up(self, indices, run):
-    if len(indices) == 300 and indices[0] == 300:
-        run.checkpoint.due = lambda: True
+    run.checkpoint.due = lambda: len(indices) == 300 and indices[0] == 0
     if len(indices) == 300 and indices[0] == 600:
         open(gate, "w").close()
         while not run.stopping():
@@ -81,19 +84,24 @@ def test_a_killed_rank_ends_the_job_which_then_resumes(
     assert abs(sp.load_npz(tmp_path / "theta.npz") - expected).max() < 1e-4
 
 
-def test_sigterm_to_the_launcher_leaves_a_result_marked_short(mpi_command, data, tmp_path):
-    with held_up(mpi_command, tmp_path, data, "--alpha", 0.5, "-o", tmp_path / "m.h5") as job:
-        job.terminate()
+@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM])
+def test_a_signal_to_the_launcher_saves_the_work(number, mpi_command, data, tmp_path):
+    flags = ["--alpha", 0.5, "-o", tmp_path / "m.h5", "--checkpoint", tmp_path / "saved"]
+    with held_up(mpi_command, tmp_path, data, *flags) as job:
+        job.send_signal(number)
         _, stderr = job.communicate(timeout=600)
+    assert list((tmp_path / "saved").glob("*screen*-300.npz"))
+    if number == signal.SIGTERM and "Open MPI" in subprocess.getoutput(f"{job.args[0]} --version"):
+        return  # It kills the ranks before they are sure to have written more.
     assert job.returncode == 3, stderr
-    assert ooc_precision.load(tmp_path / "m.h5").report_.stop_reason == "SIGTERM"
+    assert ooc_precision.load(tmp_path / "m.h5").report_.stop_reason == number.name
 
 
 def test_an_error_on_one_rank_is_one_message_and_status_2(mpirun, tmp_path):
     np.save(tmp_path / "part-0.npy", np.eye(3))
     done = mpirun(2, "fit", tmp_path / "part-{rank}.npy")
     assert done.returncode == 2
-    (line,) = (done.stdout + done.stderr).splitlines()
+    (line,) = (done.stdout + done.stderr).partition("-" * 70)[0].splitlines()  # Open MPI's banner
     assert line.startswith("Error: ") and "part-1.npy" in line
 
 

@@ -16,6 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ooc_precision import InputError
 from ooc_precision.runtime.checkpoint import Checkpoint
+from ooc_precision.runtime.memory import MB, resident_memory
 from ooc_precision.runtime.run import Run
 
 X = chain(60, 130) + 0.7 * np.random.default_rng(1).standard_normal((60, 1))
@@ -130,3 +131,9 @@ def test_a_full_disk_is_named_and_leaves_the_checkpoint_whole(name, moments, tmp
             estimator(name, checkpoint=tmp_path).fit(X)
     assert [path.name for path in tmp_path.iterdir()] == ["manifest.npz"]
     assert distance(estimator(name, checkpoint=tmp_path).fit(X), whole) <= AGREEMENT
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_many_threads_do_not_make_a_small_budget_too_small(name):
+    model = estimator(name, threads=64, memory=resident_memory() + 250 * MB)
+    assert model.fit(X).report_.converged
