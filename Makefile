@@ -24,6 +24,7 @@ test-openmpi: $(VENV)/.installed-dev $(OPENMPI)/bin/mpirun
 		OMPI_MCA_pml=ob1 OMPI_MCA_btl=self,sm $(BIN)/python -m pytest -q tests/distributed
 
 stress: $(VENV)/.installed-dev
+	$(BIN)/python -m pip install -q -e ".[stress]"
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q tests/stress
 
 lint: $(VENV)/.installed-dev

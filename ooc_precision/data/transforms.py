@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_precision.data.moments import refuse_non_finite
-from ooc_precision.data.source import Source, View, listing
+from ooc_precision.data.source import Caution, Source, View, listing
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
@@ -69,10 +69,12 @@ def _survey(source: Source, name: str, run: Run) -> _Survey:
             whole = whole and bool((values == np.floor(values)).all())
             phase.advance(block.size)
     if empty := np.count_nonzero(n_positive == 0):
-        first = source.describe_place(int(n_positive.argmin()), 0) if p else "row 0"
+        first = source.describe_sample(int(n_positive.argmin()))
         source.notes.append(
-            f"{empty:,} sample(s) without any count became all zeros, the first at {first}. "
-            "They can make false edges: leave them out."
+            Caution(
+                f"{empty:,} sample(s) without any count became all zeros, the first at {first}. "
+                "They can make false edges: leave them out."
+            )
         )
     return _Survey(total, least, sum_of_logs, n_positive, n_zeros, prevalence, whole)
 
@@ -86,8 +88,10 @@ class _LogCounts(View):
         self._factor = _COUNTS_PER_SAMPLE / np.where(counts.total > 0, counts.total, 1)
         if not counts.whole:
             self.notes.append(
-                "--transform log-counts met values that are not whole numbers. If they are "
-                "logarithms already, leave it out."
+                Caution(
+                    "--transform log-counts met values that are not whole numbers. If they are "
+                    "logarithms already, leave it out."
+                )
             )
 
     def read(self, samples: slice, variables: slice) -> Array:
@@ -115,9 +119,11 @@ class _CentredLogRatios(View):
         if len(rare := np.flatnonzero(counts.prevalence < _RARE_SHARE * self.n_samples)) > 1:
             listed = listing(map(self.describe_variable, rare.tolist()), len(rare))
             self.notes.append(
-                f"{len(rare):,} variables are zero in over {1 - _RARE_SHARE:.0%} of the samples: "
-                f"{listed}. Their log-ratios move together for that reason alone, which makes "
-                "false edges: leave them out."
+                Caution(
+                    f"{len(rare):,} variables are zero in over {1 - _RARE_SHARE:.0%} of the "
+                    f"samples: {listed}. Their log-ratios move together for that reason alone, "
+                    "which makes false edges: leave them out."
+                )
             )
 
     def read(self, samples: slice, variables: slice) -> Array:

@@ -15,7 +15,7 @@ from ooc_precision.data.formats.images.library import import_nibabel
 from ooc_precision.data.geometry import Geometry
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
-from ooc_precision.runtime.files import PathLike, atomic_path
+from ooc_precision.runtime.files import PathLike, atomic_path, user_path
 
 #: By the end of a file's name. The first that matches counts.
 _FORMATS = {
@@ -49,20 +49,20 @@ def to_image(geometry: Geometry | None, values: Any, name: str) -> Any:
             f"{len(geometry.indices):,} variables."
         )
     whole = geometry.format == "NIfTI" and values.dtype.kind != "f"
-    spread = np.zeros(math.prod(geometry.shape), np.int32 if whole else np.float32)
-    spread[geometry.indices] = values
+    flat = np.zeros(math.prod(geometry.shape), np.int32 if whole else np.float32)
+    flat[geometry.indices] = values
     if geometry.format == "GIFTI":
         known = {"AnatomicalStructurePrimary": header["structure"]} if header["structure"] else {}
-        array = nibabel.gifti.GiftiDataArray(spread, meta={"Name": name})
+        array = nibabel.gifti.GiftiDataArray(flat, meta={"Name": name})
         return nibabel.GiftiImage(darrays=[array], meta=nibabel.gifti.GiftiMetaData(known))
     if geometry.format == "CIFTI":
         space = _space(geometry)
-        image = nibabel.Cifti2Image(spread[None], (nibabel.cifti2.ScalarAxis([name]), space))
+        image = nibabel.Cifti2Image(flat[None], (nibabel.cifti2.ScalarAxis([name]), space))
         dense = hasattr(space, "vertex")
         image.nifti_header.set_intent("ConnDenseScalar" if dense else "ConnParcelScalr")
         return image
     kind = nibabel.Nifti1Image if max(geometry.shape) < 2**15 else nibabel.Nifti2Image
-    image = kind(spread.reshape(geometry.shape), header["affine"] and np.array(header["affine"]))
+    image = kind(flat.reshape(geometry.shape), header["affine"] and np.array(header["affine"]))
     if header.get("space") and header["affine"]:
         image.set_sform(image.affine, header["space"])
     image.header["xyzt_units"], image.header["descrip"] = header.get("unit", 0), name
@@ -97,7 +97,7 @@ def adjacent_places(geometry: Geometry | None, meshes: PathLike | None) -> sp.cs
     if geometry is None:
         raise InputError(f"A mesh needs vertices. {_NO_IMAGE}")
     paths = [] if meshes is None else [meshes] if Path(meshes).exists() else str(meshes).split(",")
-    triangles = dict(gifti.read_mesh(Path(path)) for path in paths)
+    triangles = dict(gifti.read_mesh(user_path(path)) for path in paths)
     variable_at = np.full(math.prod(geometry.shape), -1)
     variable_at[geometry.indices] = np.arange(p := len(geometry.indices))
     if geometry.format == "CIFTI":

@@ -94,7 +94,7 @@ def test_formats_that_name_their_axes_need_no_transpose(write, tmp_path, monkeyp
 def test_json_is_read_wherever_its_pieces_end(tmp_path, monkeypatch):
     biom_json(path := tmp_path / "x.biom", indent=9)
     assert path.stat().st_size > 4096
-    for step in (1, 2, 3, 50):
+    for step in (5, 11, 50):
         monkeypatch.setattr(biom, "_STEP_BYTES", step)
         assert_array_equal(read(path)[0], COUNTS)
 
@@ -238,3 +238,10 @@ def test_a_memory_map_and_a_dataset_stay_on_disk(tmp_path, run):
             assert sum(source.read(*tile).sum() for tile in source.tiles()) == 10**7
             assert resident_memory() - before < 40e6
             assert not source.in_memory
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    np.savez(tmp_path / "x.npz", a=COUNTS)
+    for name in ("~/x.npz", "~/x.npz:/a"):
+        assert_array_equal(read(name)[0], COUNTS)

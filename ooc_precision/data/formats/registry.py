@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ooc_precision.data.hints import Hints
 from ooc_precision.data.source import Source
 from ooc_precision.runtime.errors import InputError
+from ooc_precision.runtime.files import user_path
 from ooc_precision.runtime.run import Run
 
 
@@ -49,10 +50,10 @@ _REFUSED = {
 
 def split_name(name: str) -> tuple[Path, str | None]:
     """The file, and what is named inside it after ":/"."""
-    path = Path(name)
+    path = user_path(name)
     if ":/" in name and not path.exists():
         file, _, inside = name.rpartition(":/")
-        return Path(file), inside
+        return user_path(file), inside
     return path, None
 
 

@@ -4,12 +4,21 @@ import itertools
 import math
 import pickletools
 import re
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import h5py
 
 from ooc_precision.data.formats import store
+from ooc_precision.data.formats.hdf5.matrices import (
+    COMPRESSED,
+    Matrix,
+    Request,
+    describe,
+    describe_compressed,
+    is_matrix,
+    list_matrices,
+    only_one,
+)
 from ooc_precision.data.formats.hdf5.nodes import (
     Refusal,
     attribute,
@@ -17,141 +26,9 @@ from ooc_precision.data.formats.hdf5.nodes import (
     has,
     is_netcdf,
     is_ordinary,
-    packing,
-    plain_place,
     rehearse,
-    strings,
     text,
 )
-
-_COMPRESSED = ("data", "indices", "indptr")
-
-
-class Request(NamedTuple):
-    #: What the user named inside the file.
-    path: str | None
-    file_bytes: int
-    wants_row_names: bool
-
-    def names(self, node: Any, length: int) -> list[str] | None:
-        # A name takes at least a few bits, so a shape that needs more has no names to read.
-        return strings(node, length) if length < 8 * self.file_bytes else None
-
-    def label(self, found: "Matrix", columns: Any, rows: Any = None) -> "Matrix":
-        found.names = self.names(columns, found.shape[1])
-        found.row_names = self.names(rows, found.shape[0]) if self.wants_row_names else None
-        return found
-
-
-@dataclass
-class Matrix:
-    """What the probe tells the reader."""
-
-    #: One dense dataset, or the values, indices and offsets of a sparse matrix.
-    parts: list[str]
-    shape: list[int]
-    by_variable: bool = False
-    #: The type and offset of values that can be read without HDF5.
-    plain: tuple[str, int] | None = None
-    #: The member of a compound type that holds the values.
-    member: str | None = None
-    transposed: bool = False
-    oriented: bool = False
-    names: list[str] | None = None
-    row_names: list[str] | None = None
-    packing: dict[str, Any] = field(default_factory=dict)
-    feature_types: list[str] | None = None
-    geometry: str | None = None
-    notes: list[str] = field(default_factory=list)
-
-
-def _sparse_format(node: Any) -> str:
-    if not isinstance(node, h5py.Group):
-        return ""
-    if "MATLAB_sparse" in node.attrs:
-        return "matlab"
-    name = (attribute(node, "encoding-type") or attribute(node, "h5sparse_format"))[:3]
-    return name if name in ("csr", "csc") else ""
-
-
-def _is_matrix(node: Any) -> bool:
-    if isinstance(node, h5py.Dataset):
-        kind = attribute(node, "MATLAB_class") or "double"
-        plain = kind in ("double", "single", "logical") or "int" in kind
-        shaped = node.ndim == 2 or (node.ndim > 2 and is_netcdf(node))
-        return shaped and node.dtype.kind in "fiub" and plain and "MATLAB_empty" not in node.attrs
-    return bool(_sparse_format(node)) or attribute(node, "pandas_type") == "frame_table"
-
-
-def _choose(file: h5py.File, names: list[str]) -> str:
-    if not names:
-        raise Refusal(
-            "holds no numeric matrix of its own; links to other files are not read. "
-            "Store one as a 2-D dataset."
-        )
-    if len(names) > 1:
-        raise Refusal(
-            f"holds {len(names)} matrices ({', '.join(names[:8])}). "
-            f"Name one, as in {file.filename}:{names[0]}."
-        )
-    return names[0]
-
-
-def _matrices(file: h5py.File) -> list[str]:
-    """Those that may be data: not MATLAB's cells, PyTables' indices or NetCDF's coordinates."""
-    found: dict[str, bool] = {}
-    auxiliary: set[str] = set()
-
-    def visit(name: str, node: Any) -> None:
-        if is_netcdf(node):
-            for role in ("bounds", "climatology", "coordinates"):
-                auxiliary.update(attribute(node, role).split())
-        if not text(name).startswith("#") and "/_i_" not in f"/{text(name)}" and _is_matrix(node):
-            shape = getattr(node, "shape", (2, 2))
-            found[f"/{text(name)}"] = min(shape[0], math.prod(shape[1:])) > 1
-
-    visit("#", file)
-    file.visititems(visit)
-    names = [name for name in found if name.rpartition("/")[2] not in auxiliary]
-    return [name for name in names if found[name]] or names
-
-
-def _compressed(
-    group: Any, names: tuple[str, ...], shape: Any, by_variable: bool, request: Request
-) -> Matrix:
-    parts = [get(group, name) for name in names]
-    if not all(isinstance(part, h5py.Dataset) and part.ndim == 1 for part in parts):
-        raise Refusal(f"has no entries for its sparse matrix {group.name}. Write it again.")
-    return _checked(parts, shape, request, by_variable=by_variable)
-
-
-def _checked(parts: list[Any], shape: Any, request: Request, **facts: Any) -> Matrix:
-    if len(shape) != 2 or any(part.dtype.kind not in "fiub" for part in parts):
-        raise Refusal(
-            f"has no matrix of real numbers at {parts[0].name}. Name a 2-D numeric dataset."
-        )
-    for part in parts:
-        rehearse(part, request.file_bytes)
-    return Matrix([text(part.name) for part in parts], [int(side) for side in shape], **facts)
-
-
-def _matrix(file: h5py.File, path: str, request: Request) -> Matrix:
-    node = get(file, path)
-    if (kind := _sparse_format(node)) == "matlab":
-        shape = node.attrs["MATLAB_sparse"], len(get(node, "jc")) - 1
-        return _compressed(node, ("data", "ir", "jc"), shape, True, request)
-    if kind:
-        shape = node.attrs.get("shape", node.attrs.get("h5sparse_shape"))
-        return _compressed(node, _COMPRESSED, shape, kind == "csc", request)
-    if not isinstance(node, h5py.Dataset):
-        raise Refusal(f"has no matrix {path}. Check the name with h5ls.")
-    sides = node.shape or ()
-    if node.ndim == 1 or (node.ndim > 2 and is_netcdf(node)):
-        sides = len(node), math.prod(node.shape[1:])
-    found = _checked([node], sides, request)
-    found.transposed = node.ndim == 2 and "MATLAB_class" in node.attrs
-    found.plain, found.packing = plain_place(node), packing(node)
-    return found
 
 
 def _store(file: h5py.File, request: Request) -> Matrix | None:
@@ -160,7 +37,7 @@ def _store(file: h5py.File, request: Request) -> Matrix | None:
         raise Refusal(f"is an {own}, not data. Name the file of samples.")
     if own != store.FORMAT or request.path not in (None, "/data"):
         return None
-    found, data = _matrix(file, "/data", request), get(file, "data")
+    found, data = describe(file, "/data", request), get(file, "data")
     # Damage that the checksums miss. A chunk that is not indexed reads as zeros.
     if not is_ordinary(data) or data.dtype.str.startswith(">"):
         raise OSError("its values are of a type that no store has")
@@ -180,15 +57,15 @@ def _annotated(file: h5py.File, request: Request) -> Matrix | None:
     if not (has(file, "X", "var") or has(file, "obs", "var")):
         return None
     path, notes = request.path or "/X", []
-    if not request.path and not (has(file, "X") and _is_matrix(get(file, "X"))):
-        others = _matrices(file)
+    if not request.path and not (has(file, "X") and is_matrix(get(file, "X"))):
+        others = list_matrices(file)
         layers = [name for name in others if name.startswith(("/layers/", "/raw/X"))]
         if others and all(re.match("/(obs[mp]|var[mp]|uns)/", name) for name in others):
             raise Refusal(
                 f"has no X and no layer, only results such as {others[0]}. To use that, name it: "
                 f"{file.filename}:{others[0]}."
             )
-        path = _choose(file, layers or others)
+        path = only_one(file, layers or others)
         notes = [f"The file has no X, so {path} was read."]
 
     def index(frame: str) -> Any:
@@ -196,7 +73,7 @@ def _annotated(file: h5py.File, request: Request) -> Matrix | None:
         grouped = isinstance(node, h5py.Group)
         return get(node, attribute(node, "_index") or "_index") if grouped else node
 
-    found = _matrix(file, path, request)
+    found = describe(file, path, request)
     if path.startswith(("/X", "/layers/", "/raw/X")):
         request.label(found, index("raw/var" if path.startswith("/raw") else "var"), index("obs"))
         found.oriented = True
@@ -207,11 +84,11 @@ def _annotated(file: h5py.File, request: Request) -> Matrix | None:
 def _cell_ranger(file: h5py.File, request: Request) -> Matrix | None:
     """From version 3 one group has all features. Before, each genome had its own."""
     tops = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
-    groups = [f"/{name}" for name in tops if has(file[name], *_COMPRESSED, "barcodes", "shape")]
+    groups = [f"/{name}" for name in tops if has(file[name], *COMPRESSED, "barcodes", "shape")]
     if not groups or (request.path not in (None, *groups) and get(file, str(request.path))):
         return None
-    group = get(file, request.path if request.path in groups else _choose(file, groups))
-    found = _compressed(group, _COMPRESSED, get(group, "shape")[:2][::-1], False, request)
+    group = get(file, request.path if request.path in groups else only_one(file, groups))
+    found = describe_compressed(group, COMPRESSED, get(group, "shape")[:2][::-1], False, request)
     places = "features/name", "gene_names", "features/id", "genes"
     names = next((node for place in places if (node := get(group, place)) is not None), None)
     if request.label(found, names, get(group, "barcodes")).names is None:
@@ -232,13 +109,13 @@ def _biom(file: h5py.File, request: Request) -> Matrix | None:
     shape = len(get(samples, "ids")), len(get(taxa, "ids"))
     if list(file.attrs.get("shape", shape[::-1])) != list(shape[::-1]):
         raise OSError("its shape does not match its names")
-    found = _compressed(get(taxa, "matrix"), _COMPRESSED, shape, True, request)
+    found = describe_compressed(get(taxa, "matrix"), COMPRESSED, shape, True, request)
     found.oriented = True
     return request.label(found, get(taxa, "ids"), get(samples, "ids"))
 
 
 def _any_other(file: h5py.File, request: Request) -> Matrix:
-    path = request.path or _choose(file, _matrices(file))
+    path = request.path or only_one(file, list_matrices(file))
     node = get(file, path)
     frame = node.parent if isinstance(node, h5py.Dataset) else node
     kind = "" if frame is None else attribute(frame, "pandas_type")
@@ -248,9 +125,9 @@ def _any_other(file: h5py.File, request: Request) -> Matrix:
     if kind == "frame":
         if frame.attrs.get("nblocks") != 1:
             raise several
-        found = _matrix(file, f"{frame.name}/block0_values" if node is frame else path, request)
+        found = describe(file, f"{frame.name}/block0_values" if node is frame else path, request)
         return request.label(found, get(frame, "block0_items"), get(frame, "axis1"))
-    found = _matrix(file, path, request)
+    found = describe(file, path, request)
     if isinstance(node, h5py.Dataset) and is_netcdf(node) and node.ndim > 1:
         _name_dimensions(found, node, request)
     return found

@@ -10,7 +10,8 @@ import sys
 from typing import Any
 
 from ooc_precision.data.formats import store
-from ooc_precision.data.formats.hdf5.layouts import Request, find_matrix
+from ooc_precision.data.formats.hdf5.layouts import find_matrix
+from ooc_precision.data.formats.hdf5.matrices import Request
 from ooc_precision.data.formats.hdf5.nodes import Refusal, attribute
 from ooc_precision.runtime.hdf5 import open_hdf5
 

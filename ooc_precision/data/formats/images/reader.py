@@ -16,6 +16,7 @@ from ooc_precision.data.raw import RawFile, RawSource
 from ooc_precision.data.source import TILE_VALUES, Source
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.errors import InputError
+from ooc_precision.runtime.files import user_path
 from ooc_precision.runtime.run import Run
 
 _NAME_BYTES = 150
@@ -29,7 +30,7 @@ def open_image(image: Any, part: None, hints: Hints, run: Run) -> Source:
 def _all_places(image: Any, run: Run) -> Source:
     if is_image(image):
         return (gifti if hasattr(image, "darrays") else nifti).from_object(image, run)
-    if not (path := Path(image)).is_file():
+    if not (path := user_path(image)).is_file():
         raise InputError(f"There is no file {path}. Check the path.")
     return (gifti if path.name.lower().endswith((".gii", ".gii.gz")) else nifti).read(path, run)
 
@@ -110,7 +111,7 @@ def _mask_indices(mask: Any, image: Source, grid: Geometry, run: Run) -> Array:
             values = given.read(slice(0, 1), slice(0, given.n_variables))
     else:
         try:
-            values = np.asarray(np.load(mask) if named else mask, np.float64)
+            values = np.asarray(np.load(user_path(mask)) if named else mask, np.float64)
         except (OSError, ValueError, TypeError, EOFError) as error:
             raise InputError(f"{label} is not readable ({error}). Give an image.") from error
         cause = grid.mismatch(Geometry(grid.format, values.shape, {}, np.empty(0)))
