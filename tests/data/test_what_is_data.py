@@ -57,6 +57,7 @@ IDENTIFIERS = {
     "counter at the end": (6, np.arange(N)),
     "counter with gaps": (0, np.delete(np.arange(101, 105 + N), [3, 9, 20, 21])),
     "shuffled counter": (0, RNG.permutation(N) + 1),
+    "groups": (0, np.repeat(np.arange(101, 121), 2)),
     "seconds": (0, np.arange(N) * 0.72),
     "months": (0, 199001 + np.arange(N) // 12 * 100 + np.arange(N) % 12),
     "serial numbers": (0, 7_800_000 + np.cumsum(RNG.integers(1, 900, N))),
@@ -103,8 +104,22 @@ def test_numbered_genes_name_the_variables(samples, saved):
     assert source.names == list(map(str, SCATTERED))
 
 
+def test_lengths_under_any_heading_are_told_from_counts(saved):
+    table = beside(COUNTS, gene=GENES, Basen=SCATTERED // 3000 + 100)
+    assert_array_equal(saved(table, transpose=True)[0], COUNTS.T)
+    found, source = saved(table.rename(columns={"Basen": "s9"}), transpose=True)
+    assert len(found) == 7 and "--labels 1,2." in cautions(source)[0]
+
+
+def test_a_pandas_index_without_names_is_no_data(parse):
+    two_levels = LEVELS.set_axis(pd.MultiIndex.from_product([range(8), range(5)]))
+    assert_array_equal(parse(two_levels.to_csv())[0], LEVELS)
+    found, source = parse(beside(LEVELS[["s0"]], gene=GENES).set_axis(SCATTERED).to_csv())
+    assert (found.shape, source.names) == ((N, 1), ["s0"])
+
+
 def test_a_deep_or_a_shallow_sample_is_still_a_sample(parse):
-    counts = COUNTS * [20, 1, 1, 1, 1, 1] // [1, 1, 1, 1, 1, 50]
+    counts = (COUNTS * [500, 1, 1, 1, 1, 1] // [1, 1, 1, 1, 1, 50]).rename(columns={"s0": "pool"})
     assert_array_equal(parse(counts.set_axis(GENES).to_csv(), transpose=True)[0], counts.T)
 
 
@@ -253,6 +268,13 @@ def test_blank_lines_and_repeated_headings_do_not_end_a_table(parse):
     found, source = parse(table + table)
     assert_array_equal(found, np.vstack([LEVELS, LEVELS]))
     assert "repeats the heading" in source.notes[0]
+
+
+def test_the_advice_for_a_heading_among_the_rows_is_a_blank_line(parse):
+    first, second = LEVELS.to_csv(index=False), COUNTS.add_prefix("n").to_csv(index=False)
+    with pytest.raises(InputError, match=r"line 42.*put a blank line above it"):
+        parse(first + second)
+    assert_array_equal(parse(first + "\n" + second)[0], LEVELS)
 
 
 def test_settings_above_a_table_are_no_table(parse):

@@ -1,6 +1,7 @@
 """Parquet files, decoded a few columns at a time into a temporary file."""
 
 import json
+import math
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from ooc_precision.runtime.run import Run
 _FOOTER_GROWTH = 16  # Bytes in memory for each byte of the file's description.
 _COLUMN_BYTES = 4 * 2**20  # The pages and buffers of a column that is being decoded.
 _BUFFER_BYTES = 2**16
+_LABEL_ROWS = 4096  # In one batch.
 
 
 def open_parquet(path: Path, part: None, hints: Hints, run: Run) -> Source:
@@ -100,11 +102,13 @@ def _decode(table: Any, label: str, hints: Hints, run: Run) -> Source:
         if not _is_label(kinds[column]):
             return []
         texts: list[str] = []
-        for batch in table.iter_batches(columns=[names[column]], use_threads=False):
+        room = math.inf if hints.keep_row_names else run.budget.share(0.05)
+        for batch in table.iter_batches(_LABEL_ROWS, columns=[names[column]], use_threads=False):
             batch.validate(full=True)
             part = batch.column(0)[: count - len(texts)].cast(pa.string())
             texts += [text or "" for text in part.to_pylist()]
-            if len(texts) == count:
+            room -= part.nbytes
+            if len(texts) == count or room < 0:
                 break
         return texts
 

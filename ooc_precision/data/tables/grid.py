@@ -55,7 +55,7 @@ class Grid:
     #: The columns that the user named as labels, or else that the format marks as an index.
     named: list[int]
     text_columns: list[int]
-    #: The first so many cells of a column, as they are to be compared.
+    #: The first so many cells of a column. There may be fewer, unless they are to be names.
     cells: Callable[[int, int], Sequence[Any]]
     #: Such a cell as a name.
     as_text: Callable[[Any], str] = str
@@ -126,7 +126,7 @@ def data_of(grid: Grid, hints: Hints, run: Run) -> TableSource:
         notes.append(
             Caution(
                 f"Kept column {grid.describe(guess.doubtful)} as data, though it looks like an "
-                "identifier. If it is one, leave it out with "
+                "identifier or annotation. If it is, leave it out with "
                 f"{_labels_flag(to_list + guess.doubtful)}."
             )
         )
@@ -134,7 +134,8 @@ def data_of(grid: Grid, hints: Hints, run: Run) -> TableSource:
     variables = _without_empty_columns(grid, variables, hints, run)
     source = TableSource(grid.values, variables, grid, to_list)
     n = source.n_samples
-    count = n if hints.keep_row_names else min(n, LABELLED_ROWS)
+    looked_at = min(n, LABELLED_ROWS, run.budget.share(0.2) // (NAME_BYTES * 4))
+    count = n if hints.keep_row_names else looked_at
     source.row_name = row_name = _row_namer(grid, naming, count)
     names = None
     if hints.keep_row_names and (naming or grid.row_name):
@@ -147,7 +148,7 @@ def data_of(grid: Grid, hints: Hints, run: Run) -> TableSource:
         names = names and [names[row] for row in rows.tolist()]
     source.row_names, source.notes = names, notes
     if grid.guessable and not hints.precomputed and grid.width <= long_form.MOST_COLUMNS:
-        notes += _long_form_cautions(grid, labels, variables)
+        notes += _long_form_cautions(grid, labels, variables, looked_at)
     return source
 
 
@@ -243,7 +244,7 @@ def _rows_of_no_data(source: TableSource, names: list[str] | None, hints: Hints,
     n, name_of, dropped = source.n_samples, source.row_name, []
     ends = sorted({*range(n)[:_TALLY_ROWS], *range(n)[-_TALLY_ROWS:]})
     seen = dict(enumerate(names)) if names and hints.transposed else {k: name_of(k) for k in ends}
-    tallies = set() if hints.labels == "none" else known_names.tallies_among(set(seen.values()))
+    tallies = set() if hints.labels == "none" else known_names.tallies_among(seen.values())
     found = {"tallies of reads that belong to no gene": [k for k in seen if seen[k] in tallies]}
     if hints.transposed and names and not (hints.keeps_gaps or hints.precomputed):
         found["without any value"] = empty_samples(source, run).tolist()
@@ -255,16 +256,14 @@ def _rows_of_no_data(source: TableSource, names: list[str] | None, hints: Hints,
     return np.array(dropped, np.int64)
 
 
-def _long_form_cautions(grid: Grid, labels: list[int], variables: Array) -> list[str]:
-    n = min(grid.values.n_samples, LABELLED_ROWS)
-    if not n or not len(variables):
+def _long_form_cautions(grid: Grid, labels: list[int], variables: Array, n: int) -> list[str]:
+    """From the first `n` rows."""
+    headings = [grid.name(column) or f"column {column + 1}" for column in range(grid.width)]
+    if not n or not long_form.could_be_long([*headings, *grid.index], len(variables)):
         return []
     values = grid.values.read(slice(0, n), slice(0, grid.values.n_variables))
-
-    def heading(column: int) -> str:
-        return grid.name(column) or f"column {column + 1}"
-
     keys = [(name, cells[:n]) for name, cells in grid.index.items()]
-    keys += [(heading(column), grid.cells(column, n)) for column in labels]
-    data = [(heading(grid.columns[k]), values[:, k]) for k in variables]
-    return long_form.long_form_cautions(keys, data)
+    keys += [(headings[column], grid.cells(column, n)) for column in labels]
+    n = min((len(cells) for _, cells in keys if len(cells)), default=n)
+    data = [(headings[grid.columns[k]], values[:n, k]) for k in variables]
+    return long_form.long_form_cautions([(name, cells[:n]) for name, cells in keys], data)

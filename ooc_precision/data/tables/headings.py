@@ -17,6 +17,8 @@ def names_row(corner: Corner, data_rows: Array, numeric: Array, certain: bool) -
     """The row above the numbers that best tells the columns apart, or the first with numbers."""
     first = int(data_rows[0])
     words = (corner.filled & numeric).sum(axis=1)
+    # The column that numbers the rows need not have a heading.
+    words += numeric[0] & ~corner.filled[:, 0] & (corner.texts.sum(axis=1) > 1)
     candidates: list[int] = []
     for row in range(first - 1, -1, -1):
         if candidates and (row < corner.preamble or not corner.filled[row].any()):

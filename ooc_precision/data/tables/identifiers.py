@@ -14,6 +14,7 @@ from ooc_precision.runtime.arrays import Array
 _FEWEST_ROWS, _TELLING_ROWS = 5, 10  # For a pattern in the first column, and in any other.
 _CHANCE_TIES = 8  # Values without a tie, where chance would give this many, were dealt out.
 _FAR = 100  # The ratio of two scales that are far apart.
+_UNRELATED, _ALIKE = 0.6, 0.85  # Correlations with the mean of the samples.
 _EDGE = 8  # Columns at either side of the samples, where annotation stands.
 
 
@@ -43,6 +44,12 @@ class _Column:
             return False
         share = max(np.mean(self.steps == 1), np.mean(self.steps == -1))
         return bool(share >= 0.9 or (self.monotone and self.count >= _TELLING_ROWS and share > 0.7))
+
+    def counts_groups(self) -> bool:
+        """Such as 1, 1, 1, 2, 2, 2, with many groups of one size."""
+        sizes = np.unique(self.values, return_counts=True)[1][:-1]  # The last may be cut short.
+        many = len(sizes) >= _TELLING_ROWS and self.whole and self.sorted
+        return many and bool(np.mean(sizes == sizes[0]) > 0.9 and sizes[0] > 1)
 
     def is_evenly_spaced(self) -> bool:
         even = np.isclose(self.steps, np.median(self.steps), rtol=0.01, atol=0)
@@ -103,16 +110,18 @@ def _by_heading(
     lowered = {name.lower() for name in headings}
     genomic = any(map(known_names.CHROMOSOME.fullmatch, headings))
     genomic |= turned and {"start", "end"} <= lowered and _are_places(values, names)
-    tallies = known_names.tallies_among(set(names))
+    tallies = known_names.tallies_among(names)
+    tools = known_names.RECORDED_BESIDE
+    recorded = {name for mark in tools.keys() & lowered for name in tools[mark]}
     for place, name in enumerate(names):
-        if _identifies(name, values[:, place], first and place == 0):
+        if _identifies(name, values[:, place], first and not any(names[:place])):
             guess.identifiers.append(place)
         elif (
             name in tallies
             or (turned and known_names.ABOUT_A_VARIABLE.fullmatch(name))
             or (genomic and known_names.CHROMOSOME.fullmatch(name))
             or (genomic and known_names.PLACE.fullmatch(name))
-            or ("responseid" in lowered and name.lower() in known_names.ABOUT_A_RESPONSE)
+            or name.lower() in recorded
         ):
             guess.annotation.append(place)
     return guess
@@ -162,7 +171,10 @@ def _among_variables(values: Array, first: bool) -> Guess:
             continue
         serial = column.is_serial(scale)
         key = leading and (
-            column.is_evenly_spaced() or column.is_too_distinct() or (serial and column.monotone)
+            column.is_evenly_spaced()
+            or column.counts_groups()
+            or column.is_too_distinct()
+            or (serial and column.monotone)
         )
         if key or column.is_counter() or column.is_calendar():
             guess.identifiers.append(place)
@@ -177,41 +189,51 @@ def _among_samples(values: Array, names: Sequence[str] | None, first: bool) -> G
     """Samples are alike, so a column of whole numbers at the side that is unlike them is none."""
     guess, width = Guess(), values.shape[1]
     whole, scales = _whole_columns(values), _scales(values)
-    among_fractions = whole.mean() < 0.5
+    among_fractions, follows = whole.mean() < 0.5, _correlations_with_level(values)
+    alike = np.median(follows) > _ALIKE and len(values) >= 2 * _TELLING_ROWS
+    unrelated = alike & (follows < _UNRELATED)
+    # Samples are mostly numbered, and annotation is not.
+    numbered = np.array([any(map(str.isdigit, name)) for name in names or [""] * width])
+    odd_heading = ~numbered & numbered[_middle(width)].all()
     for side in (range(width), range(width - 1, 0, -1)):
         for place in side[: min(_EDGE, width // 2)]:
             column, leading = _Column(values[:, place]), first and place == 0
-            if (
-                not whole[place]
-                or column.count < _FEWEST_ROWS
-                or 2 * column.n_distinct < column.count
-            ):
+            if not whole[place] or column.n_distinct < max(column.count / 2, _FEWEST_ROWS):
+                break
+            if alike and follows[place] > _ALIKE and not column.is_counter():
                 break
             size, usual = np.median(abs(column.values)), np.median(np.delete(scales, place))
-            telling = column.count >= _TELLING_ROWS
-            if leading and (among_fractions or _names_rows(column, values[:, 1:], names)):
-                guess.identifiers.append(place)
-            elif telling and (among_fractions or column.is_counter() or size > _FAR * usual > 0):
+            telling, apart = column.count >= _TELLING_ROWS, unrelated[place] and column.values.all()
+            unlike = among_fractions or column.is_counter() or size > _FAR * usual > 0
+            keyed = (
+                leading and column.distinct and (odd_heading[0] or _numbers_rows(column, values))
+            )
+            if keyed or (unlike and (telling or leading)) or (apart and odd_heading[place]):
                 (guess.identifiers if leading else guess.annotation).append(place)
+            elif apart or (leading and telling and column.distinct and size > 10 * usual):
+                guess.doubtful.append(place)
             else:
-                if leading and telling and column.distinct and size > 10 * usual:
-                    guess.doubtful.append(place)
                 break
     return guess
 
 
-def _names_rows(column: _Column, samples: Array, names: Sequence[str] | None) -> bool:
-    """Whether the first column of a table of counts numbers the rows."""
-    if not column.distinct:
-        return False
-    if column.is_counter() or column.is_too_distinct():
-        return True
-    if names is not None:
-        numbered = [any(map(str.isdigit, name)) for name in names]
-        if not numbered[0] and all(numbered[1:]):
-            return True
-    others = [_Column(own) for own in samples.T[:_EDGE]]
+def _middle(width: int) -> slice:
+    """The columns that are samples, whatever stands at the sides."""
+    return slice(min(_EDGE, width // 2), width - 1)
+
+
+def _correlations_with_level(values: Array) -> Array:
+    """How closely each column follows the variables' levels, which samples of genes share."""
+    logs = np.arcsinh(np.nan_to_num(values))
+    logs -= logs.mean(axis=0)
+    level = logs[:, _middle(values.shape[1])].mean(axis=1)
+    return np.nan_to_num(level @ logs / np.linalg.norm(logs, axis=0) / np.linalg.norm(level))
+
+
+def _numbers_rows(column: _Column, values: Array) -> bool:
+    """Whether the first column of a table of counts, which has no ties, is too regular."""
+    others = [_Column(own) for own in values.T[1 : _EDGE + 1]]
     # A table that is sorted by its first sample rises in the others too.
     rising = column.rises and all(np.mean(other.steps > 0) < 0.7 for other in others)
     tied = all(other.count - other.n_distinct >= 3 * _CHANCE_TIES for other in others)
-    return (rising and column.count >= _TELLING_ROWS) or tied
+    return column.is_too_distinct() or (rising and column.count >= _TELLING_ROWS) or tied

@@ -1,6 +1,7 @@
 """Headings by which common tools mark what is no data."""
 
 import re
+from collections.abc import Collection
 
 
 def _any_of(*patterns: str) -> re.Pattern[str]:
@@ -39,27 +40,25 @@ ABOUT_A_VARIABLE = _any_of(
     *("log2?(fc|foldchange)", r"(adj[ _.])?[pq][ _.-]?val(ue)?", "padj", "fdr"),
 )
 
-#: What Qualtrics records about a response. It always writes ResponseId too.
-ABOUT_A_RESPONSE = frozenset(
-    [
+#: By a heading that only one tool writes, what else it records about each sample. In lower case.
+RECORDED_BESIDE = {
+    "responseid": {  # Qualtrics
         *("status", "progress", "duration (in seconds)", "finished", "startdate", "enddate"),
         *("recordeddate", "locationlatitude", "locationlongitude", "q_recaptchascore"),
-    ]
+    },
+    "iid": {"pat", "mat"},  # PLINK
+    "numotus": {"numotus", "label"},  # mothur
+}
+
+# What HTSeq, STAR, featureCounts and HUMAnN count beside the genes.
+_TALLY = re.compile(
+    r"X?__[A-Za-z]\w*|no_feature|too_low_aQual|not_aligned|alignment_not_unique"
+    r"|N_(unmapped|multimapping|noFeature|ambiguous)|Unassigned_[A-Z][A-Za-z_]+"
+    r"|UNMAPPED|UNINTEGRATED|UNGROUPED"
 )
 
-_HTSEQ = ("no_feature", "ambiguous", "too_low_aQual", "not_aligned", "alignment_not_unique")
-#: What HTSeq, STAR and HUMAnN count beside the genes.
-TALLIES = frozenset(
-    [
-        *(prefix + name for name in _HTSEQ for prefix in ("__", "X__")),
-        *(name for name in _HTSEQ if "_" in name),
-        *("N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"),
-        *("UNMAPPED", "UNINTEGRATED", "UNGROUPED"),
-    ]
-)
 
-
-def tallies_among(names: set[str]) -> set[str]:
+def tallies_among(names: Collection[str]) -> set[str]:
     """Early HTSeq wrote no underscores, and "ambiguous" alone could name a variable."""
-    found = names & TALLIES
-    return found | (names & {"ambiguous"} if "no_feature" in found else set())
+    found = set(filter(_TALLY.fullmatch, names))
+    return found | ({"ambiguous"} if "no_feature" in found else set())

@@ -1,6 +1,7 @@
 """Where the names and the numbers are in a text table, from its first rows."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,52 +49,60 @@ def find_layout(cells: Cells, dialect: Dialect, header: str, padded: bool, label
     triangle = corner.triangle()
     rows = np.flatnonzero(2 * counts > counts.max()) if triangle is None else triangle
     numeric = corner.numbers[rows].sum(axis=0) >= np.maximum(corner.texts[rows].sum(axis=0), 1)
-    names_row = None
-    if header != "no":
-        names_row = headings.names_row(corner, rows, numeric, header == "yes")
-    if triangle is not None and names_row == rows[0] and header != "yes":
-        names_row = None
-    first_row = _first_data_row(corner, names_row, int(rows[0]), numeric)
-    index_row = None
-    if names_row is not None and triangle is None:
-        index_row = headings.index_names_row(corner, names_row, numeric)
-    if index_row is not None:
-        first_row = index_row + 1
-    stacked = None
-    if names_row is not None and triangle is None:
-        stacked = headings.stacked_names(corner, names_row, index_row or first_row, numeric)
-    heading_rows = stacked[0] if stacked else [] if names_row is None else [names_row]
-    first_row = max([first_row, *(row + 1 for row in heading_rows)])
-
-    body = rows[rows >= first_row]
-    if triangle is not None and len(set(corner.widths[body])) > 1:
-        padded = True
-    width = _width(corner, body, padded, named=names_row is not None)
-    if triangle is not None and names_row is None:
-        width = int(np.diff(cells.firsts)[first_row:].max())
-    notes = _notes(corner, heading_rows, index_row, first_row, header)
+    top = _top(corner, rows, numeric, header, triangle is not None)
+    body = rows[rows >= top.first_row]
+    ragged = triangle is not None and len(set(corner.widths[body])) > 1
+    width = _width(corner, body, padded or ragged, named=top.names_row is not None)
+    if triangle is not None and top.names_row is None:
+        width = int(np.diff(cells.firsts)[top.first_row :].max())
+    notes = _notes(corner, top, header)
     names, heading, n_numbers, index = None, [], 0, []
-    if names_row is not None:
-        heading = cells.raw(cells.row(names_row))
-        n_numbers = int(np.count_nonzero(cells.kinds[cells.row(names_row)] == NUMBER))
+    if top.names_row is not None:
+        heading = cells.raw(cells.row(top.names_row))
+        n_numbers = int(np.count_nonzero(cells.kinds[cells.row(top.names_row)] == NUMBER))
         notes += encoding_notes(heading)
-        if stacked:
-            names = stacked[1]
-        else:
-            names = _names(corner, names_row, width, padded and triangle is None)
-            # A triangle does not show its width, so its rows' names show the missing corner.
-            if triangle is not None and not numeric[0] and _starts_names(corner, names, first_row):
-                names.insert(0, "")
+        names = top.joined_names or _names(corner, top.names_row, width, padded)
+        # A triangle does not show its width, so its rows' names show the missing corner.
+        if triangle is not None and _starts_names(corner, names, top.first_row):
+            names.insert(0, "")
         width = max(width, len(names))
         names += [""] * (width - len(names))
-        if index_row is not None:
-            index = np.flatnonzero(corner.filled[index_row]).tolist()
-            names[: len(index)] = map(decode, corner.raw(index_row, corner.filled[index_row]))
+        if (row := top.index_row) is not None:
+            index = np.flatnonzero(corner.filled[row]).tolist()
+            names[: len(index)] = map(decode, corner.raw(row, corner.filled[row]))
         elif not names[0] and len(body) and _only_first_is_quoted(corner, int(body[0]), numeric):
             index = [0]
-    kinds = corner.kinds[first_row:, :width]
-    texts = np.flatnonzero((kinds == TEXT).any(axis=0) & ~(kinds == NUMBER).any(axis=0))
-    return Layout(first_row, width, padded, names, heading, n_numbers, texts.tolist(), index, notes)
+    kinds = corner.kinds[top.first_row :, :width]
+    texts = np.flatnonzero((kinds == TEXT).any(axis=0) & ~(kinds == NUMBER).any(axis=0)).tolist()
+    padded |= ragged
+    return Layout(top.first_row, width, padded, names, heading, n_numbers, texts, index, notes)
+
+
+class _Top(NamedTuple):
+    """The rows above the data."""
+
+    first_row: int
+    names_row: int | None = None
+    #: If several rows make the names: those rows, and the names.
+    stacked_rows: list[int] | None = None
+    joined_names: list[str] | None = None
+    #: The row that names only the columns of an index.
+    index_row: int | None = None
+
+
+def _top(corner: Corner, data_rows: Array, numeric: Array, header: str, triangle: bool) -> _Top:
+    first, row = int(data_rows[0]), None
+    if header != "no":
+        row = headings.names_row(corner, data_rows, numeric, header == "yes")
+    if triangle and row == first and header != "yes":
+        row = None
+    first = _first_data_row(corner, row, first, numeric)
+    if row is None or triangle:
+        return _Top(first, row)
+    index_row = headings.index_names_row(corner, row, numeric)
+    rows, names = headings.stacked_names(corner, row, index_row or first, numeric) or (None, None)
+    first = max(first if index_row is None else index_row + 1, max(rows or [row]) + 1)
+    return _Top(first, row, rows, names, index_row)
 
 
 def encoding_notes(raw_names: list[bytes]) -> list[str]:
@@ -126,7 +135,8 @@ def _names(corner: Corner, row: int, width: int, sheet: bool) -> list[str]:
 
 
 def _starts_names(corner: Corner, names: list[str], row: int) -> bool:
-    return decode(corner.cells.raw(corner.index[row, :1])[0]) == names[0] != ""
+    first = decode(corner.cells.raw(corner.index[row, :1])[0])
+    return bool(corner.texts[row, 0]) and first == names[0]
 
 
 def _only_first_is_quoted(corner: Corner, row: int, numeric: Array) -> bool:
@@ -153,10 +163,10 @@ def _first_data_row(corner: Corner, names_row: int | None, first_full: int, nume
     return first
 
 
-def _notes(
-    corner: Corner, heading_rows: list[int], index_row: int | None, first_row: int, header: str
-) -> list[str]:
-    lines, notes, used = corner.cells.lines, [], [*heading_rows, index_row]
+def _notes(corner: Corner, top: _Top, header: str) -> list[str]:
+    heading_rows = top.stacked_rows or ([] if top.names_row is None else [top.names_row])
+    lines, first_row, used = corner.cells.lines, top.first_row, [*heading_rows, top.index_row]
+    notes = []
     skipped = [row for row in range(first_row) if row not in used and corner.filled[row].any()]
     if skipped:
         start = decode(corner.raw(skipped[0], corner.filled[skipped[0]])[0])

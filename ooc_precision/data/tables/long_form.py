@@ -21,6 +21,12 @@ _NAMES_VARIABLES = re.compile(
 )
 
 
+def could_be_long(headings: Sequence[str], n_variables: int) -> bool:
+    return 0 < n_variables <= 3 or (
+        n_variables > 3 and any(map(_NAMES_VARIABLES.fullmatch, headings))
+    )
+
+
 def _numbered(cells: Iterable[Hashable]) -> Array:
     numbers: dict[Hashable, int] = {}
     return np.array([numbers.setdefault(cell, len(numbers)) for cell in cells])

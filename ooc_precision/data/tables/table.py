@@ -23,6 +23,7 @@ from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 
 _BATCH_CELLS = 2**18
+_CELL_BYTES = 48  # In a list, beside its text.
 _KEY_COLUMNS = 4  # Of text, whose cells are kept to see whether the table is a long one.
 _CENSORED = re.compile(r"[<>≤≥]=? ?-?[\d.,]+")
 _LIST = re.compile(r"\w+([;|]\w+)+;?")
@@ -88,6 +89,7 @@ class Table:
         # As numbers, the names of rows would lose their leading zeros.
         keys += self._named[:1] or [0] * hints.keep_row_names
         self._kept_cells: dict[int, list[bytes]] = {column: [] for column in keys}
+        self._room_for_cells = run.budget.share(0.05)
 
     def add(self, cells: Cells, first_row: int, final: bool) -> bool:
         """Take in a chunk, and say whether the table goes on."""
@@ -146,7 +148,8 @@ class Table:
                 text = cells.raw(index[row, column : column + 1])[0][:200]
                 self._first_texts[column] = int(cells.lines[rows[row]]), text
             self._texts += texts.sum(axis=0)
-        if self._hints.keep_row_names or self._lines.n_rows < LABELLED_ROWS:
+        room = self._lines.n_rows < LABELLED_ROWS and self._room_for_cells > 0
+        if self._hints.keep_row_names or room:
             self._keep_cells(cells, index, absent)
         self._lines.extend(cells.lines[rows])
 
@@ -158,6 +161,7 @@ class Table:
             for row in np.flatnonzero(absent[:, column]):
                 raw[row] = b""
             kept += raw
+            self._room_for_cells -= sum(map(len, raw)) + _CELL_BYTES * len(raw)
 
     def _text_columns(self) -> Array:
         """Which columns are mostly text, or hold lists of which some have one number."""
@@ -171,14 +175,26 @@ class Table:
             found[column] = lists or (found[column] and not _CENSORED.fullmatch(text))
         return found
 
-    def _stray(self, column: int) -> StrayWord:
+    def _stray(self, column: int, in_heading: bool) -> StrayWord:
         line, raw = self._first_texts[column]
         text, remedy = decode(raw), ""
-        if re.fullmatch(r"[-+\d., ]+", text) and re.search(r"\d[.,]", text):
+        if in_heading:
+            remedy = (
+                "If that line is a heading, remove it, or put a blank line above it to read only "
+                "the first table"
+            )
+        elif re.fullmatch(r"[-+\d., ]+", text) and re.search(r"\d[.,]", text):
             remedy = "If it is one, name the decimal mark with --decimal"
         elif _CENSORED.fullmatch(text):
             remedy = "A value beyond a limit is often given as the limit, or as half a lower one"
         return StrayWord(text, f"on line {line}", remedy)
+
+    def _strays(self, numeric: Array) -> dict[int, StrayWord]:
+        columns = np.flatnonzero(numeric & (self._texts > 0)).tolist()
+        firsts = {self._first_texts[column] for column in columns}
+        lines = {line for line, _ in firsts}
+        one_heading = len(lines) == 1 and len(firsts) > max(np.count_nonzero(numeric) / 2, 1)
+        return {column: self._stray(column, one_heading) for column in columns}
 
     def finish(self) -> Source:
         layout, is_text = self._layout, self._text_columns()
@@ -211,7 +227,7 @@ class Table:
             np.flatnonzero(is_text).tolist(),
             cells,
             _as_name,
-            {c: self._stray(c) for c in np.flatnonzero(numeric & (self._texts > 0)).tolist()},
+            self._strays(numeric),
         )
         source = data_of(grid, self._hints, self._run)
         if empty:
