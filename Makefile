@@ -47,7 +47,7 @@ $(OPENMPI)/bin/mpirun:
 $(OLDEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(OLDEST)
 	grep -o '"[a-z][[:alnum:]_-]*>=[0-9.]*"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $(OLDEST)/floors
-	$(OLDEST)/bin/python -m pip install -q -c $(OLDEST)/floors -e ".[dev]"
+	$(OLDEST)/bin/python -m pip install -q --no-compile -c $(OLDEST)/floors -e ".[dev]"
 	touch $@
 
 $(BIN)/python:

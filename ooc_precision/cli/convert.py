@@ -14,7 +14,7 @@ from ooc_precision.data.transforms import TRANSFORMS, transformed
 from ooc_precision.parameters.declaration import check_parameters
 from ooc_precision.parameters.reading import Opening
 from ooc_precision.runtime.errors import InputError, Stopped
-from ooc_precision.runtime.files import check_writable
+from ooc_precision.runtime.files import check_writable, user_path
 from ooc_precision.runtime.memory import MB
 from ooc_precision.runtime.run import Run
 from ooc_precision.runtime.threads import prefetched
@@ -52,7 +52,7 @@ def convert(
     check_parameters(opening)
     if target.suffix.lower() not in (".h5", ".hdf5"):
         raise InputError(f"convert writes an HDF5 store. End {target} in .h5.")
-    if target.resolve() == split_name(data)[0].resolve():
+    if user_path(target).resolve() == split_name(data)[0].resolve():
         raise InputError(f"{target} is the input, and would be lost. Name another output.")
     check_writable(target)
     with Run(memory, threads, progress=progress) as run:

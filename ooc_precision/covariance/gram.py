@@ -42,7 +42,7 @@ def centred_gram(source: Source, run: Run) -> tuple[Array, Moments]:
             refuse_non_finite(source, values, samples, everything)
         return block, sums
 
-    with run.phase("Reading", n, "samples") as phase, run.threaded_blas(side=p):
+    with run.phase("Reading", n, "samples") as phase, run.threaded_blas(n * p * p, p):
         for block, sums in prefetched(centred, parts):
             run.check()
             total += sums

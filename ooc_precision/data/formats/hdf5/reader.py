@@ -21,6 +21,7 @@ from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.files import check_version
 from ooc_precision.runtime.hdf5 import open_hdf5
 from ooc_precision.runtime.run import Run
+from ooc_precision.runtime.signals import stop_signals_blocked
 
 # What inspecting a file may take: processor seconds and bytes, and more for each of its bytes.
 _SECONDS, _SECONDS_PER_BYTE = 4, 1e-6
@@ -39,14 +40,14 @@ def _probe(path: Path, part: str | None, row_names: bool) -> dict[str, Any]:
     # Python itself passes over entries that are not strings.
     folders = [entry for entry in sys.path if entry and isinstance(entry, str)]
     search_path = os.pathsep.join([*folders, str(Path(__file__).parents[4])])
-    child = subprocess.run(
-        [sys.executable, "-P", "-m", f"{__package__}.probe"],
-        input=json.dumps(asked).encode(),
-        capture_output=True,
-        env=os.environ | {"PYTHONPATH": search_path, "OPENBLAS_NUM_THREADS": "1"},
-        start_new_session=True,  # Ctrl-C is for the run to handle.
-        check=False,
-    )
+    with stop_signals_blocked():  # They are for the run to handle.
+        child = subprocess.run(
+            [sys.executable, "-P", "-m", f"{__package__}.probe"],
+            input=json.dumps(asked).encode(),
+            capture_output=True,
+            env=os.environ | {"PYTHONPATH": search_path, "OPENBLAS_NUM_THREADS": "1"},
+            check=False,
+        )
     _, started, printed = child.stdout.partition(b"started")
     cause = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
     if not started:
