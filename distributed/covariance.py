@@ -61,11 +61,13 @@ class DealtCovariance(Covariance):
         run, variables = _as_driver(run), self.variables
         positions, width = variables.by_owner(columns, run), variables.local.stream_width(run)
         mine = positions[run.ranks.rank]
-        own_rows, places = rows[mine], variables.places(columns[mine])
+        own_rows, local = rows[mine], variables.local_indices(columns[mine])
         at_hand = SampleCovariance(variables.local)
         values, here = np.empty(len(mine)), variables.owners[own_rows] == run.ranks.rank
         with run.apart():
-            values[here] = at_hand.entries(variables.places(own_rows[here]), places[here], run)
+            values[here] = at_hand.entries(
+                variables.local_indices(own_rows[here]), local[here], run
+            )
         away = np.flatnonzero(~here)
         batches = [(away[some], *rest) for some, *rest in grouped(own_rows[away], 2 * width)]
         idle = (np.empty(0, int),) * 3
@@ -73,7 +75,7 @@ class DealtCovariance(Covariance):
         for chosen, wanted, index in batches:
             left = variables.fetch(wanted, run)
             with run.apart():
-                values[chosen] = at_hand.dots(left, index, places[chosen], width, run)
+                values[chosen] = at_hand.dots(left, index, local[chosen], width, run)
         out = np.empty(len(rows))
         for where, share in zip(positions, run.ranks.allgather(values, "entries"), strict=True):
             out[where] = share
@@ -110,7 +112,7 @@ class DealtCovariance(Covariance):
     ) -> PairList:
         variables, width = self.variables, self.variables.local.stream_width(run)
         firsts = [strip.start if upper else 0 for strip in strips]
-        widths = len(variables.mine) - variables.places(np.array(firsts, int))
+        widths = len(variables.mine) - variables.local_indices(np.array(firsts, int))
         total = sum((s.stop - s.start) * int(w) for s, w in zip(strips, widths, strict=True))
         try:
             with run.phase("Screening", total, "pairs") as phase:
@@ -134,13 +136,13 @@ class DealtCovariance(Covariance):
     ) -> Array:
         variables, out = self.variables, np.empty((n_rows, len(columns)))
         positions, width = variables.by_owner(columns, run), variables.local.stream_width(run)
-        places = variables.places(columns[positions[run.ranks.rank]])
-        parts = spans(len(places), width)
+        local = variables.local_indices(columns[positions[run.ranks.rank]])
+        parts = spans(len(local), width)
         for strip in spans(n_rows, min(width, 2**21 // max(len(columns), 1))):
             left = left_panel(strip)
-            own = np.empty((len(left), len(places)))
+            own = np.empty((len(left), len(local)))
             with run.apart():
-                panels = variables.local.panels(places[part] for part in parts)
+                panels = variables.local.panels(local[part] for part in parts)
                 for part, right in zip(parts, panels, strict=True):
                     dense_products(left, right, own[:, part], run)
             for where, share in zip(positions, run.ranks.allgather(own, "block"), strict=True):

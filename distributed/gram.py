@@ -23,9 +23,9 @@ def reduce_gram(rows: Source, run: RankRun) -> tuple[Array, Array]:
     # About one rank's mean, so that a constant variable keeps exactly no spread.
     origin = run.ranks.broadcast(mean, root=int(np.argmax(counts)))
     offset = run.ranks.sum(n * (mean - origin)) / sum(counts)
-    apart = np.sqrt(n) * (mean - origin - offset)
+    deviation = np.sqrt(n) * (mean - origin - offset)
     for part in spans(p, 256):
-        gram[part] += np.outer(apart[part], apart)
+        gram[part] += np.outer(deviation[part], deviation)
     run.ranks.sum_in_place(gram)
     # The two sides of the diagonal were added up in different orders.
     for row in range(p):

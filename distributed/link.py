@@ -83,10 +83,10 @@ class Link:
         if self._comm.Iprobe(self._mpi.ANY_SOURCE, _NOTICE):
             raise PeerFailed
 
-    def trade_notices(self, notice: bytes, patience: float) -> tuple[dict[int, bytes], bool]:
+    def trade_notices(self, notice: bytes, seconds: float) -> tuple[dict[int, bytes], bool]:
         """Give up: tell every rank, and discard what is under way until all have done the same.
 
-        Returns the notices by rank, and whether all came within about `patience` seconds.
+        Returns the notices by rank, and whether all came within about `seconds`.
         """
         for request in self._receives:
             if request:
@@ -95,7 +95,7 @@ class Link:
             self._sends.append(self._comm.Isend([notice, self._mpi.BYTE], other, _NOTICE))
         notices = {self.rank: notice}
         # Naps are counted, not timed, so that a job that was suspended meanwhile is not aborted.
-        for _ in range(int(patience / _LONGEST_NAP)):
+        for _ in range(int(seconds / _LONGEST_NAP)):
             while self._comm.Iprobe(self._mpi.ANY_SOURCE, self._mpi.ANY_TAG, self._status):
                 message = self._take_probed()
                 if self._status.Get_tag() == _NOTICE:

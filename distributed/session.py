@@ -14,8 +14,8 @@ from .launch import load_mpi
 from .link import Link, PeerFailed
 from .ranks import Ranks, Traffic
 
-#: Seconds for which failed ranks wait for one that is deep in a computation, before they abort.
-PATIENCE = 60.0
+# Failed ranks wait this long for one that is deep in a computation.
+_SECONDS_BEFORE_ABORT = 60.0
 
 
 class OnOneRank(BaseException):
@@ -57,12 +57,12 @@ def portable(error: BaseException, rank: int) -> bytes:
 def _share(error: BaseException, link: Link) -> BaseException:
     """The error of the lowest rank that has one."""
     notice = b"" if isinstance(error, PeerFailed) else portable(error, link.rank)
-    notices, complete = link.trade_notices(notice, PATIENCE)
+    notices, complete = link.trade_notices(notice, _SECONDS_BEFORE_ABORT)
     first = min(rank for rank, given in notices.items() if given)
     if not complete:
         if first == link.rank:
             print(f"Error on rank {first}: {error}", file=sys.__stderr__, flush=True)
         else:
-            time.sleep(PATIENCE)  # Leave the last word to that rank.
+            time.sleep(_SECONDS_BEFORE_ABORT)  # Leave the last word to that rank.
         link.abort(2 if isinstance(error, InputError) else 1)
     return error if first == link.rank else pickle.loads(notices[first])

@@ -21,12 +21,12 @@ class DealtVariables:
         self.mine = np.flatnonzero(owners == run.ranks.rank).astype(np.int32)
         # Sorting 16-bit numbers takes linear time.
         self.owners = owners.astype(np.min_scalar_type(run.ranks.size))
-        self._places = np.cumsum(np.append(False, owners == run.ranks.rank), dtype=np.int32)
+        self._owned_before = np.cumsum(np.append(False, owners == run.ranks.rank), dtype=np.int32)
         self.n_samples, self.n_variables = local.n_samples, len(owners)
 
-    def places(self, indices: Array) -> Array:
+    def local_indices(self, indices: Array) -> Array:
         """Where this rank keeps variables that it owns. Not collective."""
-        return self._places[indices]
+        return self._owned_before[indices]
 
     def by_owner(self, indices: Array, run: RankRun) -> list[Array]:
         """For each rank, the positions in `indices` of the variables that it owns."""
@@ -37,7 +37,7 @@ class DealtVariables:
     def shared(self, indices: Array, run: RankRun) -> Panel:
         """The same vectors on every rank."""
         positions = self.by_owner(indices, run)
-        own = self.local.panel(self.places(indices[positions[run.ranks.rank]]))
+        own = self.local.panel(self.local_indices(indices[positions[run.ranks.rank]]))
         return self._assemble(run.ranks.allgather(own, "shared"), positions)
 
     def fetch(self, indices: Array, run: RankRun) -> Panel:
@@ -48,7 +48,7 @@ class DealtVariables:
         def answers() -> Iterator[Panel]:
             """One at a time, so that a rank whose vectors all others want holds a single copy."""
             for by in range(ranks.size):
-                answer = self.local.panel(self.places(asked[(ranks.rank + by) % ranks.size]))
+                answer = self.local.panel(self.local_indices(asked[(ranks.rank + by) % ranks.size]))
                 yield ranks.shift(answer, by, "fetch")
 
         sources = [(ranks.rank - by) % ranks.size for by in range(ranks.size)]
@@ -62,7 +62,7 @@ class DealtVariables:
 
     def stream(self, width: int, first: int = 0) -> Iterator[tuple[Array, Panel]]:
         """This rank's variables from index `first` on, `width` at a time. Not collective."""
-        parts = spans(len(self.mine), width, start=int(self._places[first]))
+        parts = spans(len(self.mine), width, start=int(self._owned_before[first]))
         return zip((self.mine[part] for part in parts), self.local.panels(parts), strict=True)
 
     def _assemble(self, panels: Any, positions: list[Array]) -> Panel:
