@@ -33,7 +33,14 @@ def commands() -> None:
 
 
 @like(serial.fit, PRECISION_METHODS)
-def fit(data: str, outputs: tuple[str, ...], as_json: bool, method: str, **flags: Any) -> None:
+def fit(
+    data: str,
+    outputs: tuple[str, ...],
+    as_json: bool,
+    method: str,
+    covariates: str | None,
+    **flags: Any,
+) -> None:
     estimator = build_estimator(PRECISION_METHODS[method], method, flags)
     model = estimator.as_serial()
     with world() as ranks:
@@ -41,11 +48,11 @@ def fit(data: str, outputs: tuple[str, ...], as_json: bool, method: str, **flags
             ranks,
             check_outputs,
             outputs,
-            *every_input(ranks, data),
+            *every_input(ranks, data, covariates or data),
             flags.get("weights"),
             flags.get("mask"),
         )
-        with fitted(model, lambda: estimator.fit_into(model, ranks, data)):
+        with fitted(model, lambda: estimator.fit_into(model, ranks, data, covariates=covariates)):
             on_first(ranks, serial.deliver, model, outputs, as_json)
     exit_after(model)
 

@@ -1,12 +1,16 @@
 """What turns a serial estimator into one that runs on every rank."""
 
 import dataclasses
+import os
 from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.prepare import Prepared
+from ooc_precision.data.adjustment import Removal
+from ooc_precision.data.beside.covariates import possible_names
+from ooc_precision.data.beside.reading import names_file
 from ooc_precision.data.source import Source
 from ooc_precision.data.transforms import CHANGES
 from ooc_precision.data.views import SampleSubset
@@ -22,7 +26,15 @@ from .leader import Leader, round_alike
 from .prepare import prepare, prepare_dealt
 from .ranks import Ranks
 from .run import RankRun
-from .shards import Shards, check_same_input, continued, in_shard, names_shards, own_input
+from .shards import (
+    Shards,
+    check_same_input,
+    continued,
+    in_shard,
+    names_shards,
+    own_covariates,
+    own_input,
+)
 
 _UNSPLIT = "Every rank read all of this input and screened all pairs; only the solve was shared."
 _UNLIKE = "The ranks differ in CPU or libraries, so rank 0 solved alone, and they shared only S."
@@ -47,12 +59,12 @@ class OverRanks(Resources):
             self.ranks, self.memory, self.threads, self.checkpoint, self.max_time, self.progress
         )
 
-    def fit_into(self, model: Any, ranks: Ranks, data: Any, y: Any = None) -> None:
+    def fit_into(self, model: Any, ranks: Ranks, data: Any, y: Any = None, **beside: Any) -> None:
         """Fit, and leave the result in a serial `model`, also after Ctrl-C."""
         self.ranks = ranks
         self._check_same_call()
         try:
-            cast(Any, self).fit(data, y)
+            cast(Any, self).fit(data, y, **beside)
             self.traffic_ = np.array(
                 ranks.uncounted().allgather(dataclasses.astuple(ranks.traffic))
             )
@@ -84,12 +96,12 @@ class OverRanks(Resources):
 class PrecisionOverRanks(OverRanks, PrecisionEstimator):
     """The serial solver runs on every rank, over a covariance and a run that share the work."""
 
-    def _open(self, data: Any, run: Run) -> Source:
+    def _open(self, data: Any, run: Run, covariates: Any = None) -> Source:
+        self._check_reading(covariates)
         control, sharded = cast(RankRun, run).control, self.sharded or names_shards(data)
         if sharded:
             self._check_shardable()
-        with cast(RankRun, run).apart():
-            source = self._open_untransformed(own_input(data, control), run)
+        source = self._open_own(data, covariates, sharded, cast(RankRun, run))
         if sharded and self.data_transform in CHANGES:
             source = continued(source, control)
         with cast(RankRun, run).apart():
@@ -98,6 +110,24 @@ class PrecisionOverRanks(OverRanks, PrecisionEstimator):
             return Shards(source, control)
         check_same_input(source, control)
         return source
+
+    def _open_own(self, data: Any, covariates: Any, sharded: bool, run: RankRun) -> Source:
+        """Covariates are a shard's own if they are given as it is, and else those of all shards."""
+        if names_shards(covariates) and not sharded:
+            raise InputError("The covariates are in shards and the data is not. Give one table.")
+        in_memory = not isinstance(covariates, str | os.PathLike | None)
+        is_table = in_memory and not possible_names(covariates)
+        of_all = sharded and (names_file(covariates) or (is_table and names_shards(data)))
+        data, covariates = (own_input(given, run.control) for given in (data, covariates))
+        with run.apart():
+            if of_all:
+                source = self._open_input(data, run, keep_row_names=True)
+            else:
+                source = self._open_with(data, covariates, run)
+        if of_all:
+            source.covariates = own_covariates(source, covariates, self._hints.gaps, run)
+        with run.apart():
+            return self._as_samples(source, run)
 
     def _check_shardable(self) -> None:
         select = getattr(self, "select", None)
@@ -109,15 +139,22 @@ class PrecisionOverRanks(OverRanks, PrecisionEstimator):
             if given:
                 raise InputError(f"{flag} cannot work on shards. Join them into one file.")
 
-    def _prepare(self, source: Source, run: Run) -> Prepared:
+    def _removal(self, source: Source, run: Run) -> Removal | None:
+        """Unlike ranks could find different bases of the same covariates."""
+        removal = super()._removal(source, run)
+        return removal and cast(RankRun, run).control.broadcast(removal)
+
+    def _form(self, source: Source, removal: Removal | None, run: Run) -> Prepared:
         if self.precomputed or self.missing == "pairwise":
             if _UNSPLIT not in source.notes and cast(RankRun, run).ranks.size > 1:
                 source.notes.append(_UNSPLIT)
-            return super()._prepare(source, run)
-        if self._keeps_gaps or self._takes_ranks:
+            return super()._form(source, removal, run)
+        if self._keeps_gaps or self._takes_ranks or self._keeps_samples:
             fill, scores = self._keeps_gaps, self._takes_ranks
-            return prepare_dealt(source, self.standardize, cast(RankRun, run), fill, scores)
-        return prepare(source, self.standardize, cast(RankRun, run))
+            return prepare_dealt(
+                source, self.standardize, cast(RankRun, run), fill, scores, removal
+            )
+        return prepare(source, self.standardize, cast(RankRun, run), removal)
 
     @property
     def _solves_in_step(self) -> bool:

@@ -5,8 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ooc_precision.data.beside.covariates import matched
+from ooc_precision.data.beside.matching import Samples
 from ooc_precision.data.formats.registry import split_name
+from ooc_precision.data.hints import GapCodes
 from ooc_precision.data.raw import RawFile, RawSource
+from ooc_precision.data.sample_table import SampleTable, stacked
 from ooc_precision.data.source import Source, View
 from ooc_precision.data.views import VariableSubset
 from ooc_precision.runtime.arrays import Array, offsets, spans
@@ -73,6 +77,27 @@ def _joined_notes(own: list[str], ranks: Ranks) -> list[str]:
     )
 
 
+def own_covariates(own: Source, given: Any, gaps: GapCodes, run: RankRun) -> SampleTable:
+    """This shard's rows of a table for the samples of all."""
+    counts, names = zip(*run.control.allgather((own.n_samples, own.row_names)), strict=True)
+    labels = None if any(part is None for part in names) else [n for part in names for n in part]
+    with run.apart():
+        columns = matched(given, Samples("the shards", sum(counts), labels), gaps, own.notes, run)
+    mine = slice(*offsets(np.array(counts))[run.ranks.rank :][:2])
+    return SampleTable({name: column[mine] for name, column in columns.items()}, own.input_rows())
+
+
+def _joined_covariates(own: SampleTable, ranks: Ranks) -> SampleTable:
+    tables = ranks.allgather(own)
+    for rank, table in enumerate(tables):
+        if table.columns.keys() != tables[0].columns.keys():
+            raise InputError(
+                f"The covariates of rank {rank} are {', '.join(table.columns)}, and those of rank "
+                f"0 are {', '.join(tables[0].columns)}. Give every shard the same columns."
+            )
+    return stacked(tables)
+
+
 class Shards(Source):
     """The shape of all ranks' rows together. Only `own` can be read."""
 
@@ -95,6 +120,8 @@ class Shards(Source):
         super().__init__(label, (sum(counts), widths[0]), np.result_type(*dtypes), names)
         self.own, self.notes = own, _joined_notes(own.notes, ranks)
         self.geometry = ranks.broadcast(own.geometry)
+        if own.covariates is not None:
+            self.covariates = _joined_covariates(own.covariates.at(own.input_rows()), ranks)
         self._labels, self._firsts = labels, offsets(np.array(counts))
 
     def describe_place(self, sample: int, variable: int) -> str:

@@ -2,18 +2,13 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
-from ooc_precision.covariance.prepare import Prepared
-from ooc_precision.data.source import Source
 from ooc_precision.estimators.clime import Clime
 from ooc_precision.parameters.declaration import parameter, parameterized
 from ooc_precision.runtime.errors import InputError
-from ooc_precision.runtime.run import Run
 
 from ..estimator import PrecisionOverRanks
-from ..prepare import prepare_dealt
-from ..run import RankRun
 
 if TYPE_CHECKING:
     from ooc_precision.solvers.clime.driver import Settings
@@ -47,11 +42,9 @@ class ClimeOverRanks(PrecisionOverRanks, Clime):
                 "Ask for fewer groups."
             )
 
-    def _prepare(self, source: Source, run: Run) -> Prepared:
-        """Tall data becomes a Gram matrix, unless groups are asked for."""
-        if self.groups is None or self.missing or self._takes_ranks:
-            return super()._prepare(source, run)
-        return prepare_dealt(source, self.standardize, cast(RankRun, run))
+    @property
+    def _keeps_samples(self) -> bool:
+        return self.groups is not None
 
     @property
     def _solves_in_step(self) -> bool:

@@ -2,18 +2,13 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
-from ooc_precision.covariance.prepare import Prepared
-from ooc_precision.data.source import Source
 from ooc_precision.estimators.concord import Concord
 from ooc_precision.parameters.declaration import parameter, parameterized
 from ooc_precision.runtime.errors import InputError
-from ooc_precision.runtime.run import Run
 
 from ..estimator import PrecisionOverRanks
-from ..prepare import prepare_dealt
-from ..run import RankRun
 
 if TYPE_CHECKING:
     from ooc_precision.solvers.concord.driver import Settings
@@ -52,11 +47,6 @@ class ConcordOverRanks(PrecisionOverRanks, Concord):
         from .cost import allowed_pairs
 
         return allowed_pairs(self.ranks.size, self.replicate_data, self.replicate_precision)
-
-    def _prepare(self, source: Source, run: Run) -> Prepared:
-        if self._keeps_samples:
-            return prepare_dealt(source, self.standardize, cast(RankRun, run))
-        return super()._prepare(source, run)
 
     @property
     def _solves_in_step(self) -> bool:

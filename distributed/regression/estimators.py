@@ -21,7 +21,7 @@ from ..estimator import OverRanks
 from ..ranks import even_parts
 from ..run import RankRun
 from ..shards import Shards, check_same_input, names_shards, own_input, to_columns
-from .team import RankTeam
+from ..team import RankTeam
 
 
 @dataclass(frozen=True)

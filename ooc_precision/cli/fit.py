@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from ooc_precision.cli.group import exit_after, fitted
-from ooc_precision.cli.options import build_estimator, estimator_options
+from ooc_precision.cli.options import build_estimator, covariates_option, estimator_options
 from ooc_precision.cli.outputs import OUTPUT_HELP, check_outputs, write_result
 from ooc_precision.cli.summary import path_records, summary
 from ooc_precision.estimators.base import PrecisionEstimator
@@ -23,11 +23,19 @@ _CLASSES = estimator_classes()
 @click.option("-o", "--output", "outputs", multiple=True, help=OUTPUT_HELP)
 @click.option("--json", "as_json", is_flag=True, help="Print the report to stdout.")
 @click.option("--method", type=click.Choice(list(_CLASSES)), default="glasso", show_default=True)
-def fit(data: str, outputs: tuple[str, ...], as_json: bool, method: str, **flags: Any) -> None:
+@covariates_option
+def fit(
+    data: str,
+    outputs: tuple[str, ...],
+    as_json: bool,
+    method: str,
+    covariates: str | None,
+    **flags: Any,
+) -> None:
     """Learn a graph from DATA, which has a row for each sample and a column for each variable."""
     model = build_estimator(_CLASSES[method], method, flags)
-    check_outputs(outputs, data, flags.get("weights"), flags.get("mask"))
-    with fitted(model, lambda: model.fit(data)):
+    check_outputs(outputs, data, covariates, flags.get("weights"), flags.get("mask"))
+    with fitted(model, lambda: model.fit(data, covariates=covariates)):
         deliver(model, outputs, as_json)
     exit_after(model)
 

@@ -15,6 +15,12 @@ _TYPES: dict[type, Any] = {int: int, float: float, os.PathLike: click.Path()}
 _CRITERIA = {"gamma": "ebic", "folds": "cv", "subsamples": "stars", "instability": "stars"}
 _FIRST = ("alpha", "n_edges", "select", "memory", "threads")
 
+covariates_option = click.option(
+    "--covariates",
+    help="Regress these out of every variable: a table with a row for each sample, some of its "
+    "columns (samples.csv:/batch,age), or columns of DATA (batch,age). Text is categories.",
+)
+
 
 def _option(name: str, owners: Mapping[str, tuple[Any, Spec]], shared: bool) -> click.Option:
     default, spec = next(iter(owners.values()))

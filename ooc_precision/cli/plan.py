@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ooc_precision.cli.options import build_estimator, estimator_options
+from ooc_precision.cli.options import build_estimator, covariates_option, estimator_options
 from ooc_precision.cli.summary import labelled
 from ooc_precision.estimators.methods import estimator_classes
 from ooc_precision.planning.plan import UNPLANNED, Plan
@@ -20,9 +20,10 @@ _UNUSED = ("gamma", "folds", "subsamples", "instability", "seed", "listed_only")
 @click.argument("data")
 @click.option("--json", "as_json", is_flag=True, help="Print the forecast as JSON.")
 @click.option("--method", type=click.Choice(list(_CLASSES)), default="glasso", show_default=True)
-def plan(data: str, as_json: bool, method: str, **flags: Any) -> None:
+@covariates_option
+def plan(data: str, as_json: bool, method: str, covariates: str | None, **flags: Any) -> None:
     """Predict the edges, memory and time of a fit to DATA, from a sample of it."""
-    forecast = build_estimator(_CLASSES[method], method, flags).plan(data)
+    forecast = build_estimator(_CLASSES[method], method, flags).plan(data, covariates=covariates)
     click.echo(json.dumps(forecast.to_dict()) if as_json else _describe(forecast))
 
 

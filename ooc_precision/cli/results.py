@@ -159,17 +159,25 @@ def _read_clusters(path: str, network: Network) -> Array:
     default=None,
     help="Whether rows of DATA are variables. By default, as in the fit.",
 )
+@click.option(
+    "--covariates", help="Those of the samples in DATA, if the fit took some from a table."
+)
 @_memory
 def score(
-    path: str, data: str, output: str | None, transpose: bool | None, memory: str | None
+    path: str,
+    data: str,
+    output: str | None,
+    transpose: bool | None,
+    covariates: str | None,
+    memory: str | None,
 ) -> None:
     """Print as JSON the mean log-likelihood of the samples in DATA under a saved MODEL."""
     if output is not None:
-        check_table(output, path, data)
+        check_table(output, path, data, covariates)
     model = _load(path, memory)
     if transpose is not None:
         model.set_params(transpose=transpose)
-    distances = model.mahalanobis(data)
+    distances = model.mahalanobis(data, covariates=covariates)
     scored = [(sample, d) for sample, d in enumerate(distances.tolist()) if not math.isnan(d)]
     if output is not None:
         write_table(output, ("sample", "mahalanobis"), scored)

@@ -78,6 +78,8 @@ class Hints:
     fitted_names: frozenset[str] = frozenset()
     #: The column that a regression explains.
     target: str | None = None
+    #: The columns that may be covariates.
+    covariates: frozenset[str] = frozenset()
 
     @property
     def keeps_gaps(self) -> bool:
@@ -85,7 +87,7 @@ class Hints:
 
     def is_data(self, name: str) -> bool:
         """Whether a variable of this name is wanted, whatever it looks like."""
-        return name in self.fitted_names or name == self.target
+        return name in self.fitted_names or name == self.target or name in self.covariates
 
     def refuse_mask(self, label: str) -> None:
         if self.mask is not None and not isinstance(self.mask, Geometry):

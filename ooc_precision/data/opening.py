@@ -14,7 +14,9 @@ from ooc_precision.runtime.run import Run
 
 def open_source(data: Any, run: Run, transpose: bool = False, hints: Hints | None = None) -> Source:
     """A reader for an array, a data frame, a sparse matrix or a path. The run closes it."""
-    hints = dataclasses.replace(hints or Hints(), keep_row_names=transpose, transposed=transpose)
+    hints = hints or Hints()
+    named = transpose or hints.keep_row_names
+    hints = dataclasses.replace(hints, keep_row_names=named, transposed=transpose)
     if isinstance(data, Source):
         source = data
     elif isinstance(data, str | os.PathLike):

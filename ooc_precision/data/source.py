@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ooc_precision.data.geometry import Geometry
+from ooc_precision.data.sample_table import SampleTable
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.errors import InputError
 
@@ -52,6 +53,8 @@ class Source(ABC):
     oriented = False
     #: Where the variables lie, if the input is an image.
     geometry: Geometry | None = None
+    #: To be regressed out. Look up the samples by `input_rows`.
+    covariates: SampleTable | None = None
 
     def __init__(
         self, label: str, shape: Sequence[int], dtype: Any, names: Sequence[str] | None = None
@@ -170,7 +173,7 @@ class View(Source):
         shape = inner.n_samples, inner.n_variables
         super().__init__(inner.label, shape, inner.dtype if dtype is None else dtype, inner.names)
         self.by_variable, self.in_memory = inner.by_variable, inner.in_memory
-        self.notes, self.geometry = inner.notes, inner.geometry
+        self.notes, self.geometry, self.covariates = inner.notes, inner.geometry, inner.covariates
         self.inner = inner
 
     @property

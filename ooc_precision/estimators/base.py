@@ -11,9 +11,10 @@ import scipy.sparse as sp
 
 from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.prepare import Prepared
+from ooc_precision.data.adjustment import describe_adjustment, digest_of
 from ooc_precision.data.source import Source, cautions_of
+from ooc_precision.estimators.dense import DenseResults
 from ooc_precision.estimators.report import NoteWarning, Report
-from ooc_precision.estimators.results import Results, fitted_names
 from ooc_precision.graph.network import count_edges
 from ooc_precision.parameters.declaration import (
     check_parameters,
@@ -26,6 +27,7 @@ from ooc_precision.runtime.arrays import Array, offsets
 from ooc_precision.runtime.errors import InputError, NoSolutionError, Stopped
 from ooc_precision.runtime.memory import peak_memory
 from ooc_precision.runtime.run import Run
+from ooc_precision.selection.dominance import dominance_notes
 from ooc_precision.solvers.solution import Solution, Stopping
 
 _GAPS_TO_BLAME = (
@@ -36,7 +38,7 @@ _GAPS_TO_BLAME = (
 
 
 @parameterized
-class PrecisionEstimator(Results, BaseEstimator):
+class PrecisionEstimator(DenseResults, BaseEstimator):
     """A subclass names its `_method`, and implements `_estimate`."""
 
     #: What --method and model files call it.
@@ -47,11 +49,15 @@ class PrecisionEstimator(Results, BaseEstimator):
         "variable has a 1 on the diagonal and no edge.",
         "report_ : Report": "`converged`, `kkt_residual`, `n_edges`, `seconds`, `peak_memory` and"
         " `notes`, among others.",
-        "location_, scale_ : ndarray": "Each variable's mean and standard deviation.",
+        "location_, scale_ : ndarray": "Each variable's mean, and its standard deviation after any "
+        "covariates and factors.",
         "n_features_in_, n_iter_ : int": "The numbers of variables and of outer iterations.",
         "feature_names_in_ : ndarray": "The variables' names, if the input had any.",
         "geometry_ : dict": "If the input was an image: its `format` and `shape`, and the flat "
         "`indices` of the variables in it.",
+        "adjustment_ : dict": "After covariates or `factors`: the covariates' `levels`, "
+        "`covariate_mean` and `slopes`, and the principal `components` with their "
+        "`component_scale`.",
         "quantiles_ : ndarray": "After the nonparanormal transform: what new samples are ranked "
         "against.",
     }
@@ -63,8 +69,11 @@ class PrecisionEstimator(Results, BaseEstimator):
         1000, int, "Most outer iterations of a solver.", at_least=1, defines_problem=False
     )
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, covariates: Any = None) -> Self:
         """Learn from an array, a data frame, a sparse matrix or a path, with a row for each sample.
+
+        `covariates` are regressed out of every variable. They are an array, a frame or the path of
+        a table with a row for each sample, or names of columns of X. Text is taken as categories.
 
         After Ctrl-C, the best result so far is kept before KeyboardInterrupt is raised.
         """
@@ -72,10 +81,11 @@ class PrecisionEstimator(Results, BaseEstimator):
         self._check_combination()
         with self._new_run() as run:
             try:
-                source = self._open(X, run)
+                source = self._open(X, run, covariates)
                 prepared = self._prepare(source, run)
                 if self._examines:
-                    source.notes += self._examine(source, prepared.scale, run)
+                    source.notes += self._examine(source, prepared.input_scale, run)
+                    source.notes += self._common_causes(source, prepared, run)
             except Stopped:
                 raise InputError(
                     f"Stopped ({run.stop_reason}) before the data was read, so there is no "
@@ -95,14 +105,21 @@ class PrecisionEstimator(Results, BaseEstimator):
     def _check_combination(self) -> None:
         """Refuse parameters that are valid alone, but not together."""
 
-    def _forget(self) -> None:
-        for name in fitted_names(self):
-            delattr(self, name)
+    def _common_causes(self, source: Source, prepared: Prepared, run: Run) -> list[str]:
+        """Notes on those that were taken out, and on those that seem to be left."""
+        notes, covariance = [], prepared.covariance
+        if prepared.adjustment is not None:
+            gone = np.flatnonzero((prepared.scale == 0) & (prepared.input_scale > 0))
+            notes = describe_adjustment(source, prepared.adjustment, covariance.degrees_used, gone)
+        if self.precomputed or self.factors:
+            return notes
+        return notes + dominance_notes(covariance, run)
 
     def _fit_prepared(self, source: Source, prepared: Prepared, run: Run) -> Solution:
         try:
             if run.checkpoint.enabled:
-                run.checkpoint.claim(self._problem_parameters(), prepared.signature(run))
+                problem = self._problem_parameters() | {"covariates": digest_of(source, run)}
+                run.checkpoint.claim(problem, prepared.signature(run))
             return self._estimate(prepared.covariance, run)
         except Stopped:
             diagonal = sp.diags_array(1 / prepared.covariance.diagonal, format="csr")
@@ -135,6 +152,7 @@ class PrecisionEstimator(Results, BaseEstimator):
         self.n_iter_ = solution.n_iter
         if prepared.quantiles is not None:
             self.quantiles_ = prepared.quantiles
+        self._keep_adjustment(source, prepared)
         if source.names is not None:
             self.feature_names_in_ = np.asarray(source.names, dtype=object)
         if source.geometry is not None and len(source.geometry.indices) == self.n_features_in_:

@@ -7,9 +7,8 @@ import scipy.sparse as sp
 
 from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.prepare import Prepared
-from ooc_precision.covariance.sample import SampleCovariance
+from ooc_precision.data.adjustment import Removal
 from ooc_precision.data.source import Source
-from ooc_precision.data.variables import load_variables
 from ooc_precision.estimators.penalized import PenalizedEstimator, default_alpha
 from ooc_precision.parameters.declaration import parameter, parameterized
 from ooc_precision.runtime.errors import InputError
@@ -65,16 +64,12 @@ class Concord(PenalizedEstimator):
 
     @property
     def _keeps_samples(self) -> bool:
-        """Whether tall data, which is otherwise reduced to S, must stay as it is."""
-        return self.solver == "obs" and not (self.missing or self._takes_ranks)
+        return self.solver == "obs" and not (self._keeps_gaps or self._takes_ranks)
 
-    def _prepare(self, source: Source, run: Run) -> Prepared:
-        n, p = source.n_samples, source.n_variables
-        if not self._keeps_samples or not 0 < p < n:
-            return super()._prepare(source, run)
-        run.budget.require(_LEAST_HELD * 8 * n, f"obs on {n:,} samples", "use the solver cov")
-        variables, moments = load_variables(source, self.standardize, run)
-        return Prepared(SampleCovariance(variables), moments.mean(), moments.scale())
+    def _form(self, source: Source, removal: Removal | None, run: Run) -> Prepared:
+        if self._keeps_samples and (n := source.n_samples) > source.n_variables:
+            run.budget.require(_LEAST_HELD * 8 * n, f"obs on {n:,} samples", "use the solver cov")
+        return super()._form(source, removal, run)
 
     def _settings(self) -> "Settings":
         from ooc_precision.solvers.concord.driver import Settings

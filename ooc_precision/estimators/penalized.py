@@ -19,6 +19,7 @@ from ooc_precision.data.source import Source
 from ooc_precision.estimators.base import PrecisionEstimator, in_data_units
 from ooc_precision.graph.picture import Curve
 from ooc_precision.parameters.declaration import described, parameter, parameterized
+from ooc_precision.parameters.reading import Learnt
 from ooc_precision.planning.plan import Plan, make_plan
 from ooc_precision.planning.survey import Forecast, Survey
 from ooc_precision.planning.trials import forecast_by_trials
@@ -114,9 +115,9 @@ class PenalizedEstimator(PrecisionEstimator):
     adaptive: bool = parameter(False, bool, "Fit again, with less penalty on the stronger edges.")
     refit: bool = parameter(False, bool, "Estimate the chosen edges again without a penalty.")
 
-    def plan(self, X: Any) -> Plan:
+    def plan(self, X: Any, *, covariates: Any = None) -> Plan:
         """Predict in seconds the edges, memory and time of `fit`, from a sample of the data."""
-        return make_plan(self, X)
+        return make_plan(self, X, covariates)
 
     def _forecast(self, survey: Survey) -> Forecast:
         return forecast_by_trials(self, survey)
@@ -235,7 +236,7 @@ class PenalizedEstimator(PrecisionEstimator):
         data = Data(
             self._input.source,
             lambda subset: self._prepare(subset, problem.run),
-            lambda subset, train: self._held_out(subset, train.mean, train.quantiles),
+            lambda subset, train: self._held_out(subset, Learnt.of(subset, train), problem.run),
             bool(self.standardize),
         )
         if self.select == "cv":

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import scipy.sparse as sp
 
+from ooc_precision.covariance.prepare import Prepared
+from ooc_precision.data.adjustment import Adjustment, levels_of
 from ooc_precision.data.geometry import Geometry
 from ooc_precision.data.source import Source
 from ooc_precision.data.transforms import CHANGES
@@ -19,7 +21,7 @@ from ooc_precision.graph import clusters, gaussian, images, model_files, picture
 from ooc_precision.graph.export import export
 from ooc_precision.graph.network import Network
 from ooc_precision.parameters.declaration import check_parameters, parameterized, parameters_of
-from ooc_precision.parameters.reading import Reading
+from ooc_precision.parameters.reading import Learnt, Reading
 from ooc_precision.parameters.resources import Resources
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
@@ -32,7 +34,7 @@ if TYPE_CHECKING:
 
 CLUSTER_METHODS = ("modularity", "persistence")
 _CLUSTER_BYTES = (400, 120)  # for each variable, and each entry of the precision matrix
-_NOT_DEFINITE = (
+NOT_DEFINITE = (
     "precision_ is not positive definite, so it defines no Gaussian distribution. Raise alpha, or "
     "use the graphical lasso, whose result always is."
 )
@@ -61,6 +63,7 @@ class Results(Resources, Reading):
             self.scale_: Array
             self.n_features_in_: int
             self.path_: list[PathPoint]
+            self.adjustment_: dict[str, Any]
             self.report_: Report
 
     def edges(self) -> "pd.DataFrame":
@@ -120,35 +123,38 @@ class Results(Resources, Reading):
         square = sp.issparse(self.precision_) and self.precision_.shape == (p, p)
         if not square or any(vector.shape != (p,) for vector in vectors):
             raise ValueError("its parts differ in size")
+        if (learnt := self._learnt()).adjustment is not None:
+            learnt.adjustment.check_sizes(learnt.levels, p)
         if (geometry := self._geometry()) and geometry.indices.shape != (p,):
             raise ValueError("its geometry does not match its variables")
 
-    def mahalanobis(self, X: Any) -> Array:
+    def mahalanobis(self, X: Any, *, covariates: Any = None) -> Array:
         """The squared Mahalanobis distance of each sample from `location_`.
 
-        It is NaN for a sample that a fit would leave out for its gaps.
+        It is NaN for a sample that a fit would leave out for its gaps. After a fit with
+        `covariates`, give those of the new samples, unless they are columns of X again.
         """
         distribution = self._gaussian()
         with self._plain_run() as run:
-            given = self._open_new(X, run)
+            given = self._open_new(X, covariates, run)
             used = self._transformed(
                 given if self._keeps_gaps else self._without_empty(given, run), run
             )
             if used.n_samples == 0:
                 raise InputError(f"{given.label} has no samples. Give at least one row.")
-            source = self._held_out(used, self.location_, getattr(self, "quantiles_", None))
+            source = self._held_out(used, self._learnt(), run)
             distances = np.full(given.n_samples, np.nan)
             distances[np.searchsorted(given.input_rows(), used.input_rows())] = (
                 distribution.squared_distances(source, self.location_, run)
             )
         return distances[int(self.data_transform in CHANGES) :]
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, *, covariates: Any = None) -> float:
         """The mean Gaussian log-likelihood of the samples, in the data's units.
 
         It is -inf, with a warning, if `precision_` is not positive definite.
         """
-        return self._log_likelihood(self.mahalanobis(X))
+        return self._log_likelihood(self.mahalanobis(X, covariates=covariates))
 
     def covariance_columns(self, variables: Any) -> Array:
         """The dense columns of the inverse of `precision_` for these names or numbers."""
@@ -157,7 +163,7 @@ class Results(Resources, Reading):
             try:
                 return self._gaussian().covariance_columns(columns, run)
             except np.linalg.LinAlgError as error:
-                raise InputError(_NOT_DEFINITE) from error
+                raise InputError(NOT_DEFINITE) from error
 
     def cluster(
         self,
@@ -219,6 +225,22 @@ class Results(Resources, Reading):
         """What the picture's third panel shows, in place of the edges' strengths."""
         return None
 
+    def _forget(self) -> None:
+        for name in fitted_names(self):
+            delattr(self, name)
+
+    def _keep_adjustment(self, source: Source, prepared: Prepared) -> None:
+        table = source.covariates
+        if prepared.adjustment is not None and (table or self.factors):
+            described = {"levels": levels_of(table), "in_data": bool(table and table.in_data)}
+            self.adjustment_ = described | vars(prepared.adjustment)
+
+    def _learnt(self) -> Learnt:
+        kept = getattr(self, "adjustment_", {})
+        adjustment = model_files.from_known(Adjustment, kept) if kept else None
+        quantiles = getattr(self, "quantiles_", None)
+        return Learnt(self.location_, quantiles, adjustment, kept.get("levels", {}))
+
     def _network(self) -> Network:
         if not hasattr(self, "report_"):
             from sklearn.exceptions import NotFittedError
@@ -243,10 +265,10 @@ class Results(Resources, Reading):
             try:
                 return self._gaussian().log_likelihood(float(np.nanmean(distances)), run)
             except np.linalg.LinAlgError:
-                warnings.warn(f"The score is -inf: {_NOT_DEFINITE}", stacklevel=3)
+                warnings.warn(f"The score is -inf: {NOT_DEFINITE}", stacklevel=3)
                 return -math.inf
 
-    def _open_new(self, data: Any, run: Run) -> Source:
+    def _open_new(self, data: Any, covariates: Any, run: Run) -> Source:
         if self.precomputed:
             raise InputError(
                 "This model was fitted to a precomputed S, so the mean of the samples is unknown. "
@@ -257,7 +279,16 @@ class Results(Resources, Reading):
         opening.mask = self._geometry() or self.mask
         names, expected = getattr(self, "feature_names_in_", None), len(self.location_)
         fitted = frozenset(() if names is None else names)
-        source = opening._open_input(data, run, fitted_names=fitted)
+        wanted = list(self._learnt().levels)
+        if covariates is None and wanted:
+            if not self.adjustment_["in_data"]:
+                raise InputError(
+                    "This model was fitted with covariates. Give those of the new samples too."
+                )
+            covariates = wanted
+        if covariates is not None and not wanted:
+            raise InputError("This model was fitted without covariates. Leave them out.")
+        source = opening._open_with(data, covariates, run, wanted, fitted_names=fitted)
         if source.n_variables != expected:
             raise InputError(
                 f"X has {source.n_variables} features, but {type(self).__name__} is expecting "

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ooc_precision.data.source import Source
-from ooc_precision.runtime.arrays import Array, spans
+from ooc_precision.runtime.arrays import Array, mirror_lower, spans
 from ooc_precision.runtime.memory import MB
 from ooc_precision.runtime.run import Run
 
@@ -56,3 +56,17 @@ class Gaussian:
         units = np.zeros((p, count))
         units[columns, np.arange(count)] = 1
         return solve(self.precision, units, run)
+
+    def dense_covariance(self, run: Run) -> Array:
+        from scipy.linalg import lapack
+
+        p, remedy = self.precision.shape[0], "ask covariance_columns for the columns that you need"
+        run.budget.require(8 * p * (p + 1024), f"the dense covariance of {p:,} variables", remedy)
+        with run.threaded_blas(p**3, p):
+            matrix = self.precision.toarray(order="F")
+            factor, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+            if failed:
+                raise np.linalg.LinAlgError("The matrix is not positive definite.")
+            inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+        mirror_lower(inverse)
+        return inverse.T

@@ -1,12 +1,6 @@
 """Pairs of variables that users supply: as a matrix, a dict, a table or a file."""
 
-import codecs
-import csv
-import io
-import itertools
 import os
-import unicodedata
-import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,15 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ooc_precision.data.tables.spelling import is_utf8
+from ooc_precision.data.tables.small import read_rows
 from ooc_precision.graph.network import Network
-from ooc_precision.graph.tables import SHEET_ROWS, unguarded
+from ooc_precision.graph.tables import unguarded
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
 
 _ENDS = ("source", "target")
-_SNIFFED = 4096
-_MOST_SHEET_BYTES = 50_000_000
 
 
 def read_graph(graph: Any, variables: Network) -> sp.csr_array:
@@ -93,11 +85,9 @@ def _read_file(path: Path, columns: Sequence[str]) -> Any:
 
 def read_columns(path: Path, columns: Sequence[str]) -> dict[str, list[str]]:
     """Named columns of a small CSV, TSV or xlsx file, as text. Rows above the names are skipped."""
-    try:
-        rows = _sheet_rows(path) if path.suffix.lower() == ".xlsx" else _text_rows(path)
-    except Exception as error:  # openpyxl lets errors of every kind through.
-        raise InputError(f"Cannot read {path} ({error}). Give a CSV file.") from error
-    rows = [[unicodedata.normalize("NFC", cell).strip() for cell in row] for row in rows]
+    rows = read_rows(path)
+    if path.suffix.lower() != ".xlsx":
+        rows = [[unguarded(cell).strip() for cell in row] for row in rows]
     heads = (line for line, row in enumerate(rows, 1) if set(columns) <= set(map(str.lower, row)))
     if (first := next(heads, None)) is None:
         raise InputError(f"{path} must start with the line {','.join(columns)}. Add it.")
@@ -110,25 +100,3 @@ def read_columns(path: Path, columns: Sequence[str]) -> dict[str, list[str]]:
         elif any(row):
             raise InputError(f"Row {line} of {path} must give {', '.join(columns)}. Correct it.")
     return {name: [cells[k] for cells in table] for k, name in enumerate(columns)}
-
-
-def _text_rows(path: Path) -> list[list[str]]:
-    raw = path.read_bytes()
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = raw.decode("utf-16" if wide else "utf-8-sig" if is_utf8(raw) else "cp1252")
-    # On a tie the comma loses, since it may be the decimal mark.
-    separator = max("\t;,", key=text[:_SNIFFED].count)
-    rows = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
-    return [[unguarded(cell) for cell in row] for row in rows]
-
-
-def _sheet_rows(path: Path) -> list[list[str]]:
-    from openpyxl import load_workbook
-
-    with path.open("rb") as file:
-        if sum(part.file_size for part in zipfile.ZipFile(file).infolist()) > _MOST_SHEET_BYTES:
-            raise InputError(f"it unpacks to more than {_MOST_SHEET_BYTES:,} bytes")
-        sheet = load_workbook(file, read_only=True, data_only=True).worksheets[0]
-        sheet.reset_dimensions()
-        rows = itertools.islice(sheet.values, SHEET_ROWS)
-        return [["" if cell is None else str(cell) for cell in row] for row in rows]

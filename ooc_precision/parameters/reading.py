@@ -1,7 +1,10 @@
 """The parameters that say how the input becomes S."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ooc_precision.covariance.prepare import (
     Prepared,
@@ -9,7 +12,18 @@ from ooc_precision.covariance.prepare import (
     prepare,
     prepare_incomplete,
     prepare_precomputed,
+    prepare_variables,
 )
+from ooc_precision.data.adjustment import (
+    Adjusted,
+    Adjustment,
+    Basis,
+    Levels,
+    Removal,
+    design_matrix,
+    levels_of,
+)
+from ooc_precision.data.beside.covariates import possible_names, with_covariates
 from ooc_precision.data.cautions.examine import code_cautions, graph_cautions
 from ooc_precision.data.hints import Hints, parse_gap_codes, parse_separator
 from ooc_precision.data.missing import (
@@ -29,6 +43,20 @@ from ooc_precision.parameters.declaration import parameter, parameterized
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
+
+
+class Learnt(NamedTuple):
+    """What a fit took from its samples, and applies to others."""
+
+    mean: Array
+    quantiles: Array | None
+    adjustment: Adjustment | None
+    levels: Levels
+
+    @staticmethod
+    def of(source: Source, prepared: Prepared) -> "Learnt":
+        levels = levels_of(source.covariates)
+        return Learnt(prepared.mean, prepared.quantiles, prepared.adjustment, levels)
 
 
 @parameterized
@@ -106,7 +134,11 @@ class Opening:
         return without_empty_samples(source, run) if wanted else source
 
     def _complete(self, source: Source, run: Run) -> Source:
-        return complete_samples(source, run) if self.missing == "drop" else source
+        if self.missing != "drop":
+            return source
+        table = source.covariates
+        also = None if table is None else table.at(source.input_rows()).incomplete()
+        return complete_samples(source, run, also)
 
     def _look_for_codes(self, source: Source, run: Run) -> list[str]:
         return code_cautions(source, "" if self.missing else " --missing drop", run)
@@ -140,14 +172,41 @@ class Reading(Opening):
         choices=("nonparanormal", *TRANSFORMS),
         flag="--transform",
     )
+    factors: int = parameter(
+        0,
+        int,
+        "Take out this many principal components of the standardised data, after any covariates.",
+        at_least=0,
+    )
+    assume_centered: bool = parameter(False, bool, "The mean is known to be 0: do not subtract it.")
 
     @property
     def _takes_ranks(self) -> bool:
         """That transform is learnt from the samples. The others are part of opening them."""
         return self.data_transform == "nonparanormal"
 
-    def _open(self, data: Any, run: Run) -> Source:
-        return self._transformed(self._open_untransformed(data, run), run)
+    def _open(self, data: Any, run: Run, covariates: Any = None) -> Source:
+        self._check_reading(covariates)
+        source = self._open_with(data, covariates, run)
+        return self._transformed(self._as_samples(source, run), run)
+
+    def _open_with(
+        self,
+        data: Any,
+        covariates: Any,
+        run: Run,
+        wanted: Collection[str] | None = None,
+        **known: Any,
+    ) -> Source:
+        """All samples of the input, with their covariates, or with those that are `wanted`."""
+        if covariates is None:
+            return self._open_input(data, run, **known)
+        names, labelled = (
+            frozenset(possible_names(covariates)),
+            not isinstance(covariates, np.ndarray),
+        )
+        source = self._open_input(data, run, covariates=names, keep_row_names=labelled, **known)
+        return with_covariates(source, covariates, self._hints.gaps, run, wanted)
 
     def _transformed(self, source: Source, run: Run) -> Source:
         return self._complete(transformed(source, self.data_transform, run), run)
@@ -156,7 +215,7 @@ class Reading(Opening):
     def _hints(self) -> Hints:
         return dataclasses.replace(super()._hints, precomputed=self.precomputed)
 
-    def _open_untransformed(self, data: Any, run: Run) -> Source:
+    def _check_reading(self, covariates: Any) -> None:
         if self.precomputed and self.n_samples is None:
             raise InputError(
                 "--precomputed needs --n-samples (n_samples in Python): the number of samples "
@@ -164,10 +223,21 @@ class Reading(Opening):
             )
         if self.n_samples is not None and not self.precomputed:
             raise InputError("--n-samples goes with --precomputed. Add that, or leave it out.")
-        if self.precomputed and (self.missing or self.data_transform):
-            flag = "--missing" if self.missing else "--transform"
-            raise InputError(f"{flag} needs the samples, not a precomputed matrix. Leave it out.")
-        source = self._open_input(data, run)
+        of_samples = {
+            "--missing": self.missing,
+            "--transform": self.data_transform,
+            "--covariates": covariates is not None,
+            "--factors": self.factors,
+        }
+        if self.precomputed and (flags := [flag for flag, given in of_samples.items() if given]):
+            raise InputError(
+                f"{flags[0]} needs the samples, not a precomputed matrix. Leave it out."
+            )
+        if self.assume_centered and (covariates is not None or self.missing == "pairwise"):
+            other = "--missing pairwise" if covariates is None else "--covariates"
+            raise InputError(f"{other} estimates the mean, so leave out --assume-centered.")
+
+    def _as_samples(self, source: Source, run: Run) -> Source:
         if self.precomputed:
             return whole_matrix(source)
         source = self._without_empty(source, run)
@@ -185,23 +255,51 @@ class Reading(Opening):
     def _prepare(self, source: Source, run: Run) -> Prepared:
         """S from `source` or a subset of its samples. Sets nothing on the estimator."""
         if self.precomputed:
+            return self._form(source, None, run)
+        check_shape(source)
+        removal = self._removal(source, run)
+        prepared = self._form(source, removal, run)
+        prepared.covariance.degrees_used = removal.degrees if removal else 0
+        return prepared
+
+    def _removal(self, source: Source, run: Run) -> Removal | None:
+        if source.covariates is None and not (self.factors or self.assume_centered):
+            return None
+        basis = Basis.of(design_matrix(source, levels_of(source.covariates), run))
+        removal = Removal(basis, int(self.factors), not self.assume_centered)
+        removal.check_room(source.n_samples, source.n_variables)
+        return removal
+
+    @property
+    def _keeps_samples(self) -> bool:
+        """Whether tall data, which is otherwise reduced to S, must stay as it is."""
+        return False
+
+    def _form(self, source: Source, removal: Removal | None, run: Run) -> Prepared:
+        if self.precomputed:
             return prepare_precomputed(source, int(self.n_samples or 0), self.standardize, run)
         quantiles = None
         if self._takes_ranks:
-            check_shape(source)
             source, quantiles = normal_scores(source, self._keeps_gaps, run)
         if self.missing and self._keeps_gaps:
-            prepared = prepare_incomplete(source, self.missing, self.standardize, run)
+            prepared = prepare_incomplete(source, self.missing, self.standardize, run, removal)
+        elif self._keeps_samples and source.n_samples > source.n_variables:
+            prepared = prepare_variables(source, self.standardize, run, removal)
         else:
-            prepared = prepare(source, self.standardize, run)
+            prepared = prepare(source, self.standardize, run, removal)
         return dataclasses.replace(prepared, quantiles=quantiles)
 
-    def _held_out(self, source: Source, mean: Array, quantiles: Array | None) -> Source:
-        """New samples, treated like the training data that had this mean and these quantiles."""
+    def _held_out(self, source: Source, learnt: Learnt, run: Run) -> Source:
+        """New samples, treated like the training data."""
         source = Checked(source, self._keeps_gaps)
-        if quantiles is not None:
-            source = LikeTraining(source, quantiles)
-        return Filled(source, mean) if self._keeps_gaps else source
+        if learnt.quantiles is not None:
+            source = LikeTraining(source, learnt.quantiles)
+        if self._keeps_gaps:
+            source = Filled(source, learnt.mean)
+        if learnt.adjustment is None:
+            return source
+        design = design_matrix(source, learnt.levels, run)
+        return Adjusted(source, learnt.mean, learnt.adjustment, design)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()  # type: ignore[misc]

@@ -1,17 +1,24 @@
 """What a fit would give and cost."""
 
+import copy
 import dataclasses
 import math
 import time
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ooc_precision.covariance.prepare import check_shape
+from ooc_precision.data.source import TILE_VALUES, ArraySource, Source
 from ooc_precision.parameters.declaration import check_parameters
+from ooc_precision.parameters.reading import Learnt
 from ooc_precision.planning.subsample import submatrix, subsample
-from ooc_precision.planning.survey import Survey
+from ooc_precision.planning.survey import Survey, alpha_for_all
+from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.memory import MB, resident_memory
+from ooc_precision.runtime.run import Run
 
 #: The parameters that make a fit more than one solve, or that name variables.
 UNPLANNED = ("n_edges", "select", "alphas", "weights")
@@ -46,14 +53,14 @@ class Plan:
         return dataclasses.asdict(self)
 
 
-def make_plan(model: Any, data: Any) -> Plan:
+def make_plan(model: Any, data: Any, covariates: Any) -> Plan:
     check_parameters(model)
     model._check_combination()
     if given := [name for name in UNPLANNED if getattr(model, name) is not None]:
         raise InputError(f"A plan is for one alpha and all pairs alike. Leave out {given[0]}.")
     with model._plain_run() as run:
         held = resident_memory()
-        source = model._open(data, run)
+        source = model._open(data, run, covariates)
         opening = time.monotonic() - run.started
         check_shape(source)
         rows, p = source.n_samples, source.n_variables
@@ -63,8 +70,10 @@ def make_plan(model: Any, data: Any) -> Plan:
         if model.precomputed:
             sample = submatrix(source, run)
         else:
-            sample = subsample(source, _samples_needed(model), model._keeps_gaps, run)
+            sample, chosen = subsample(source, _samples_needed(model), model._keeps_gaps, run)
         source.notes += model._examine(source, None, run)
+        if source.covariates is not None or model.factors:
+            model, sample = _of_residuals(model, source, sample, chosen, run)
         survey = Survey(model, sample, n, p, run)
     solver = model._forecast(survey)
     tall = 1 if model.precomputed else n / len(sample)
@@ -87,6 +96,27 @@ def make_plan(model: Any, data: Any) -> Plan:
         trial_variables=solver.trial_variables,
         notes=notes + solver.notes,
     )
+
+
+def _of_residuals(
+    model: Any, source: Source, sample: Array, rows: Array, run: Run
+) -> tuple[Any, Array]:
+    """The sample's residuals, and an estimator that takes them as they are.
+
+    A trial on a few variables would find other components, and lose more to them.
+    """
+    part = ArraySource(sample)
+    part.covariates = source.covariates and source.covariates.at(source.input_rows()[rows])
+    prepared = model._prepare(part, run)
+    alpha = alpha_for_all(model, prepared.covariance, source.n_samples, source.n_variables)
+    adjusted, residuals = (
+        model._held_out(part, Learnt.of(part, prepared), run),
+        np.empty_like(sample),
+    )
+    del prepared
+    for band in spans(len(sample), TILE_VALUES // part.n_variables):
+        residuals[band] = adjusted.read(band, slice(0, part.n_variables))
+    return copy.copy(model).set_params(alpha=alpha, factors=0, data_transform=None), residuals
 
 
 def _samples_needed(model: Any) -> float:

@@ -19,8 +19,10 @@ _MEMORY_SHARE = 0.15
 _BAND = 512  # samples in one read
 
 
-def subsample(source: Source, most_samples: float, allow_missing: bool, run: Run) -> Array:
-    """Evenly spread samples of random variables, the variables in random order."""
+def subsample(
+    source: Source, most_samples: float, allow_missing: bool, run: Run
+) -> tuple[Array, Array]:
+    """Evenly spaced samples of random variables, the variables in random order, and their rows."""
     n, p, values = source.n_samples, source.n_variables, _room(source, run)
     least = min(p, _LEAST_VARIABLES)
     height = int(min(n, most_samples, max(values // least, 2 * _RUNS)))
@@ -28,7 +30,7 @@ def subsample(source: Source, most_samples: float, allow_missing: bool, run: Run
     length = height // _RUNS
     starts = np.arange(_RUNS) * (n // _RUNS)
     rows = np.arange(n) if height == n else (starts[:, None] + np.arange(length)).ravel()
-    return _read(Checked(source, allow_missing), rows, _random_variables(p, width), run)
+    return _read(Checked(source, allow_missing), rows, _random_variables(p, width), run), rows
 
 
 def submatrix(source: Source, run: Run) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.pairs import join
 from ooc_precision.data.opening import open_source
 from ooc_precision.runtime.arrays import Array
@@ -32,6 +33,13 @@ class Forecast:
     notes: list[str]
 
 
+def alpha_for_all(model: Any, of_sample: Covariance, n: int, p: int) -> float:
+    """The penalty that a fit to all n samples of all p variables would have."""
+    whole = copy.copy(of_sample)
+    whole.n_samples, whole.n_variables = n, p
+    return float(model._default_alpha(whole) if model.alpha is None else model.alpha)
+
+
 class Survey:
     """A sample's screen: how long it takes, and how many pairs pass among its first variables."""
 
@@ -39,9 +47,7 @@ class Survey:
         self.sample, self._precomputed = sample, model.precomputed
         self.n_samples, self.n_variables = n, p
         covariance = model._prepare(open_source(sample, run), run).covariance
-        whole = copy.copy(covariance)
-        whole.n_samples, whole.n_variables = n, p
-        self.alpha = float(model._default_alpha(whole) if model.alpha is None else model.alpha)
+        self.alpha = alpha_for_all(model, covariance, n, p)
         level = entry_magnitude(model._entry_alpha, self.alpha, covariance)
         #: The standard error of the sample's correlations, over the level that counts.
         self.noise = typical_variance(covariance) / math.sqrt(covariance.n_samples) / (level or 1)
@@ -50,7 +56,7 @@ class Survey:
         listed = self._density * screen.n_pairs <= _MOST_LISTED
         level = level if listed else screen.estimate(_MOST_LISTED)
         covariance.screen(level, run)  # The first call loads the kernels.
-        del covariance, whole, screen
+        del covariance, screen
         began = time.perf_counter()
         prepared = model._prepare(open_source(sample, run), run)
         self._reading = time.perf_counter() - began

@@ -32,9 +32,9 @@ from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError, NoteWarning, Stopped
 from ooc_precision.runtime.memory import peak_memory
 from ooc_precision.runtime.run import Run
+from ooc_precision.runtime.team import Team
 from ooc_precision.solvers.regression.convergence import Fit
 from ooc_precision.solvers.regression.rows import Rows
-from ooc_precision.solvers.regression.team import Team
 from ooc_precision.solvers.solution import Stopping
 
 if TYPE_CHECKING:

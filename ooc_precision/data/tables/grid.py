@@ -79,11 +79,22 @@ class TableSource(VariableSubset):
 
     def __init__(self, inner: Source, variables: Array, grid: Grid, labels: list[int]) -> None:
         super().__init__(inner, variables, 0 if inner.by_variable else READ_RUN)
-        self._places, self._labels = grid.columns[variables], labels
+        self._places, self._labels, self._grid = grid.columns[variables], labels, grid
         self.names = grid.names and [grid.names[column] for column in self._places.tolist()]
         self.left_out = np.setdiff1d(np.arange(grid.width), self._places).tolist()
         #: The name of a row, if it is known.
         self.row_name: Callable[[int], str] = lambda row: ""
+
+    def label_column(self, name: str) -> tuple[list[str], bool] | None:
+        """The cells of a column that is no variable, and whether they are mostly text."""
+        grid = self._grid
+        if grid.names is None or name not in grid.names:
+            return None
+        column = grid.names.index(name)
+        cells = grid.cells(column, n := grid.values.n_samples)
+        if len(cells) < n:
+            return None
+        return [grid.as_text(cells[row]) for row in self.input_rows()], column in grid.text_columns
 
     def flag_to_leave_out(self, variables: Sequence[int]) -> str:
         return _labels_flag([*self._labels, *self._places[list(variables)].tolist()])

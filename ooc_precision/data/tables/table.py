@@ -88,6 +88,8 @@ class Table:
         keys = texts[: _KEY_COLUMNS if width <= long_form.MOST_COLUMNS else 1]
         # As numbers, the names of rows would lose their leading zeros.
         keys += self._named[:1] or [0] * hints.keep_row_names
+        if hints.covariates:
+            keys += [k for k, name in enumerate(layout.names or ()) if name in hints.covariates]
         self._kept_cells: dict[int, list[bytes]] = {column: [] for column in keys}
         self._room_for_cells = run.budget.share(0.05)
 

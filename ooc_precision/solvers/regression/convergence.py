@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import Stopped
-from ooc_precision.solvers.regression.team import Team
+from ooc_precision.runtime.team import Team
 from ooc_precision.solvers.solution import Stopping
 
 #: A dual point counts as feasible if it misses by less than this share of its objective.

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ooc_precision.runtime.arrays import Array
+from ooc_precision.runtime.team import Team
 from ooc_precision.solvers.regression.convergence import Iterate
 from ooc_precision.solvers.regression.quadratic import Quadratic
-from ooc_precision.solvers.regression.team import Team
 
 
 def lasso_bound(squares: float, overlap: float, steepest: float, alpha: float) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from ooc_precision.runtime.arrays import Array
-from ooc_precision.solvers.regression.team import Team
+from ooc_precision.runtime.team import Team
 
 _SPLITTING_STEPS = 25
 _FACE_STEPS = 12

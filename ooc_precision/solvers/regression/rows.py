@@ -7,7 +7,7 @@ import numpy as np
 from ooc_precision.data.source import Source
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.errors import InputError
-from ooc_precision.solvers.regression.team import Team
+from ooc_precision.runtime.team import Team
 
 _BLOCK_VALUES = 2**18  # A block stays in the cache between its two products.
 _MOST_BLOCK_ROWS = 2**15

@@ -1,11 +1,11 @@
-"""The ranks as the team that shares a regression."""
+"""The ranks as the team that shares a computation."""
 
 from contextlib import AbstractContextManager
 
 from ooc_precision.runtime.arrays import Array
-from ooc_precision.solvers.regression.team import Team, Value
+from ooc_precision.runtime.team import Team, Value
 
-from ..run import RankRun
+from .run import RankRun
 
 _LARGE_SUM = 2**16  # Values from which a copy is worth avoiding.
 

@@ -1,4 +1,4 @@
-"""The processes that share a regression."""
+"""The processes that share a computation."""
 
 from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
