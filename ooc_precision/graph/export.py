@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ooc_precision.graph.images import image_format, write_image
-from ooc_precision.graph.network import Edges, Network, rows_of
+from ooc_precision.graph.network import Network, rows_of
 from ooc_precision.graph.tables import TABLE_SUFFIXES, check_size, write_table, xml_safe
 from ooc_precision.runtime.arrays import spans
 from ooc_precision.runtime.files import PathLike, atomic_path
@@ -20,17 +20,12 @@ _IN_ATTRIBUTES = {'"': "&quot;", "\n": "&#10;", "\r": "&#13;", "\t": "&#9;"}
 _GRAPHML_HEAD = """<?xml version="1.0" encoding="UTF-8"?>
 <graphml xmlns="http://graphml.graphdrawing.org/xmlns">
 <key id="name" for="node" attr.name="name" attr.type="string"/>
-<key id="weight" for="edge" attr.name="weight" attr.type="double"/>
-<key id="rho" for="edge" attr.name="partial_correlation" attr.type="double"/>
-<key id="theta" for="edge" attr.name="precision" attr.type="double"/>
-<graph edgedefault="undirected">
 """
 
 
 def _write_edges(network: Network, path: PathLike) -> None:
-    check_size(path, 1 + sum(len(b.source) for b in network.edge_blocks()), len(Edges._fields))
-    rows = (row for block in network.edge_blocks() for row in rows_of(network.named(block)))
-    write_table(path, Edges._fields, rows)
+    check_size(path, 1 + sum(len(b.source) for b in network.edge_blocks()), len(network.headings))
+    write_table(path, network.headings, network.rows())
 
 
 def _write_npz(network: Network, path: PathLike) -> None:
@@ -73,18 +68,25 @@ def _write_graphml(network: Network, path: PathLike) -> None:
     def quoted(label: object) -> str:
         return escape(xml_safe(str(label)), _IN_ATTRIBUTES)
 
+    names = ["weight", *network.headings[2:]]
+    keys = ["weight", "rho", "theta", *(f"d{k}" for k in range(3, len(names)))]
+    data = "".join(f'<data key="{key}">{{!r}}</data>' for key in keys)
     with atomic_path(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         file.write(_GRAPHML_HEAD)
+        file.writelines(
+            f'<key id="{key}" for="edge" attr.name="{quoted(name)}" attr.type="double"/>\n'
+            for key, name in zip(keys, names, strict=True)
+        )
+        file.write('<graph edgedefault="undirected">\n')
         file.writelines(
             f'<node id="{name}"><data key="name">{name}</data></node>\n'
             for name in map(quoted, network.labels)
         )
-        for block in network.edge_blocks():
-            file.writelines(
-                f'<edge source="{quoted(a)}" target="{quoted(b)}"><data key="weight">{abs(rho)!r}'
-                f'</data><data key="rho">{rho!r}</data><data key="theta">{value!r}</data></edge>\n'
-                for a, b, rho, value in rows_of(network.named(block))
-            )
+        file.writelines(
+            f'<edge source="{quoted(a)}" target="{quoted(b)}">'
+            f"{data.format(abs(numbers[0]), *numbers)}</edge>\n"
+            for a, b, *numbers in network.rows()
+        )
         file.write("</graph>\n</graphml>\n")
 
 

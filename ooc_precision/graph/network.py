@@ -1,7 +1,7 @@
 """A precision matrix seen as a graph of named variables."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,12 +16,15 @@ _BLOCK_ENTRIES = 2**16
 
 
 class Edges(NamedTuple):
-    """Pairs with source < target. The field names head every table of edges."""
+    """Pairs with source < target. The field names head the first columns of a table of edges."""
 
     source: Array
     target: Array
     partial_correlation: Array
     precision: Array
+
+
+_NO_EDGES = Edges(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,9 @@ class Network:
     names: Sequence[str] | Array | None = None
     symmetric: bool = True
     geometry: Geometry | None = None
+    #: Further columns of the table of edges, by heading. An edge has the entry (source, target)
+    #: of each matrix, or 0 if none is stored. So a test's p-values and a group's weights both fit.
+    values: Mapping[str, sp.csr_array] = field(default_factory=dict)
 
     @property
     def n_variables(self) -> int:
@@ -87,11 +93,22 @@ class Network:
             yield Edges(rows, columns, -values * roots[rows] * roots[columns], values)
 
     def edges(self) -> Edges:
-        nothing = Edges(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
-        return Edges(*map(np.concatenate, zip(nothing, *self.edge_blocks(), strict=True)))
+        return Edges(*map(np.concatenate, zip(_NO_EDGES, *self.edge_blocks(), strict=True)))
 
-    def named(self, edges: Edges) -> Edges:
-        return edges._replace(source=self.labels[edges.source], target=self.labels[edges.target])
+    def table(self, edges: Edges) -> dict[str, Array]:
+        """The columns of every output of edges: two of labels, and then the numbers."""
+        ends = {"source": self.labels[edges.source], "target": self.labels[edges.target]}
+        further = {name: values_at(matrix, edges) for name, matrix in self.values.items()}
+        return edges._asdict() | ends | further
+
+    @property
+    def headings(self) -> list[str]:
+        return list(self.table(_NO_EDGES))
+
+    def rows(self) -> Iterator[tuple[Any, ...]]:
+        """The table as Python values, of which only a block is held at a time."""
+        for block in self.edge_blocks():
+            yield from rows_of(list(self.table(block).values()))
 
     def adjacency(self) -> sp.csr_array:
         """The partial correlations, without the diagonal."""
@@ -108,12 +125,18 @@ class Network:
 
         graph = networkx.Graph()
         graph.add_nodes_from(self.labels.tolist())
-        for block in self.edge_blocks():
-            graph.add_edges_from(
-                (a, b, {"weight": abs(rho), "partial_correlation": rho, "precision": value})
-                for a, b, rho, value in rows_of(self.named(block))
-            )
+        names = ["weight", *self.headings[2:]]
+        graph.add_edges_from(
+            (a, b, dict(zip(names, [abs(numbers[0]), *numbers], strict=True)))
+            for a, b, *numbers in self.rows()
+        )
         return graph
+
+
+def values_at(matrix: sp.csr_array, edges: Edges) -> Array:
+    if not len(edges.source):  # SciPy would return a sparse array.
+        return np.empty(0)
+    return np.asarray(matrix[edges.source, edges.target], np.float64)
 
 
 def rows_of(columns: Sequence[Array]) -> Iterator[tuple[Any, ...]]:

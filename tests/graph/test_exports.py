@@ -1,7 +1,9 @@
+import copy
 import csv
 import errno
 import json
 import os
+import warnings
 
 import networkx
 import numpy as np
@@ -12,7 +14,7 @@ import scipy.io
 import scipy.sparse as sp
 from network_cases import HOSTILE_NAMES, chain, named_chain
 
-from ooc_precision import Clime, InputError, NeighborhoodSelection
+from ooc_precision import Clime, InputError, NeighborhoodSelection, load
 from ooc_precision.graph import network, tables
 
 SUFFIXES = [".csv", ".tsv", ".xlsx", ".graphml", ".npz", ".mtx", ".h5"]
@@ -120,3 +122,18 @@ def test_a_full_disk_leaves_the_earlier_file_whole(model, tmp_path, monkeypatch,
         model.save(path)
     assert path.read_text() == "earlier"
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_further_columns_reach_every_output_of_edges(model, tmp_path, monkeypatch):
+    monkeypatch.setattr(network, "_BLOCK_ENTRIES", 5)
+    model, values = copy.copy(model), np.array([0.5, 0, 1e-300, 4, 5, 6, -7])
+    steps = sp.csr_array(sp.diags_array(values, offsets=1))
+    model.edge_values_ = {"z": steps, (hostile := '=group "<{a}>/b"'): 2 * steps}
+    for suffix in (".csv", ".graphml", ".h5"):
+        with warnings.catch_warnings(action="ignore"):
+            model.save(tmp_path / f"out{suffix}")
+    graphs = [networkx.read_graphml(tmp_path / "out.graphml"), model.to_networkx()]
+    text = pd.read_csv(tmp_path / "out.csv").rename(columns={f"'{hostile}": hostile})
+    frames = [model.edges(), text, load(tmp_path / "out.h5").edges()]
+    for frame in [*frames, *map(networkx.to_pandas_edgelist, graphs)]:
+        np.testing.assert_allclose(frame[["z", hostile]], np.c_[values, 2 * values])
