@@ -134,6 +134,7 @@ class PrecisionOverRanks(OverRanks, PrecisionEstimator):
         for flag, given in {
             "--precomputed": self.precomputed,
             "--missing pairwise": self.missing == "pairwise",
+            "--stability": self.stability,
             f"--select {select}": select in ("cv", "stars"),
         }.items():
             if given:

@@ -8,9 +8,12 @@ from .concord.estimator import ConcordOverRanks
 from .estimator import OverRanks, PrecisionOverRanks
 from .greedy.estimator import GreedyOverRanks
 from .regression.estimators import LassoOverRanks, LinearSVCOverRanks, LogisticOverRanks
+from .significance import TestsOverRanks
 
 #: Those with algorithms of their own for MPI. Any other shares its covariance and its run.
-_SPECIAL = {cls.serial: cls for cls in (ClimeOverRanks, ConcordOverRanks, GreedyOverRanks)}
+_SPECIAL = {
+    cls.serial: cls for cls in (ClimeOverRanks, ConcordOverRanks, GreedyOverRanks, TestsOverRanks)
+}
 
 
 def _over_ranks(serial: type) -> type[PrecisionOverRanks]:

@@ -60,7 +60,8 @@ def precision(scale: float, picture: Path) -> str:
 
 def f1(scale: float, picture: Path) -> str:
     """Every method's F1 beside thresholded correlation, at the true number of edges."""
-    p, methods = round(1000 * scale), [*estimator_classes(), _BASELINE]
+    tunable = [name for name, cls in estimator_classes().items() if not hasattr(cls, "fdr")]
+    p, methods = round(1000 * scale), [*tunable, _BASELINE]
     problems = {
         f"{graph}, n = {n}": (np.load(cases.data_file(graph, p, n)), make(p))
         for graph, make in cases.GRAPHS.items()

@@ -53,7 +53,8 @@ def export(path: str, outputs: tuple[str, ...], alpha: float | None, memory: str
     else:
         if any(Path(output).suffix.lower() in MODEL_SUFFIXES for output in outputs):
             raise InputError("A point of a path is not a whole model. Use fit --alpha for a .h5.")
-        network = dataclasses.replace(model._network(), precision=_point(model, path, alpha))
+        point = _point(model, path, alpha)
+        network = dataclasses.replace(model._network(), precision=point, values={})
         written, failures = write_outputs(lambda output: formats.export(network, output), outputs)
     if written:
         click.echo(f"Wrote {', '.join(written)}", err=True)

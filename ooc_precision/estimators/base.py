@@ -1,5 +1,6 @@
 """What all precision estimators share: read, solve, and keep the result in the data's units."""
 
+import copy
 import dataclasses
 import math
 import time
@@ -13,6 +14,7 @@ from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.prepare import Prepared
 from ooc_precision.data.adjustment import describe_adjustment, digest_of
 from ooc_precision.data.source import Source, cautions_of
+from ooc_precision.data.views import SampleSubset
 from ooc_precision.estimators.dense import DenseResults
 from ooc_precision.estimators.report import NoteWarning, Report
 from ooc_precision.graph.network import count_edges
@@ -28,6 +30,14 @@ from ooc_precision.runtime.errors import InputError, NoSolutionError, Stopped
 from ooc_precision.runtime.memory import peak_memory
 from ooc_precision.runtime.run import Run
 from ooc_precision.selection.dominance import dominance_notes
+from ooc_precision.selection.stability import (
+    COLUMN,
+    LEAST_SAMPLES,
+    Findings,
+    Subsampling,
+    edge_keys,
+    with_shares,
+)
 from ooc_precision.solvers.solution import Solution, Stopping
 
 _GAPS_TO_BLAME = (
@@ -58,6 +68,8 @@ class PrecisionEstimator(DenseResults, BaseEstimator):
         "adjustment_ : dict": "After covariates or `factors`: the covariates' `levels`, "
         "`covariate_mean` and `slopes`, and the principal `components` with their "
         "`component_scale`.",
+        "edge_values_ : dict": "If edges have further columns, such as `stability`: for each, a "
+        "sparse matrix with the values above its diagonal.",
         "quantiles_ : ndarray": "After the nonparanormal transform: what new samples are ranked "
         "against.",
     }
@@ -68,6 +80,14 @@ class PrecisionEstimator(DenseResults, BaseEstimator):
     max_iter: int = parameter(
         1000, int, "Most outer iterations of a solver.", at_least=1, defines_problem=False
     )
+    stability: int | None = parameter(
+        None,
+        int,
+        "Refit on this many subsamples, and give each edge the share of them that keep it.",
+        at_least=2,
+        defines_problem=False,
+    )
+    seed: int = parameter(0, int, "For the random folds and subsamples.", at_least=0)
 
     def fit(self, X: Any, y: Any = None, *, covariates: Any = None) -> Self:
         """Learn from an array, a data frame, a sparse matrix or a path, with a row for each sample.
@@ -104,6 +124,10 @@ class PrecisionEstimator(DenseResults, BaseEstimator):
 
     def _check_combination(self) -> None:
         """Refuse parameters that are valid alone, but not together."""
+        if self.stability and self.precomputed:
+            raise InputError(
+                "stability resamples the data, and a precomputed S has no samples. Leave it out."
+            )
 
     def _common_causes(self, source: Source, prepared: Prepared, run: Run) -> list[str]:
         """Notes on those that were taken out, and on those that seem to be left."""
@@ -120,7 +144,13 @@ class PrecisionEstimator(DenseResults, BaseEstimator):
             if run.checkpoint.enabled:
                 problem = self._problem_parameters() | {"covariates": digest_of(source, run)}
                 run.checkpoint.claim(problem, prepared.signature(run))
-            return self._estimate(prepared.covariance, run)
+            if self.stability and source.n_samples < LEAST_SAMPLES:
+                raise InputError(
+                    f"stability needs at least {LEAST_SAMPLES} samples, and there are "
+                    f"{source.n_samples}. Leave it out."
+                )
+            solution = self._estimate_from(source, prepared, run)
+            return self._with_stability(solution, source, prepared, run)
         except Stopped:
             diagonal = sp.diags_array(1 / prepared.covariance.diagonal, format="csr")
             return Solution(diagonal, math.inf, math.inf, 0, {})
@@ -132,6 +162,40 @@ class PrecisionEstimator(DenseResults, BaseEstimator):
     def _estimate(self, covariance: Covariance, run: Run) -> Solution:
         """Solve on the scale of S. Raise `Stopped` only if there is no iterate to return."""
         raise NotImplementedError
+
+    def _estimate_from(self, source: Source, prepared: Prepared, run: Run) -> Solution:
+        """For a method that needs more than S."""
+        return self._estimate(prepared.covariance, run)
+
+    def _with_stability(
+        self, solution: Solution, source: Source, prepared: Prepared, run: Run
+    ) -> Solution:
+        if not self.stability:
+            return solution
+
+        def refit(rows: Array) -> tuple[Findings, bool]:
+            part = self._prepare(subset := SampleSubset(source, rows), run)
+            alike = np.array_equal(part.scale != 0, prepared.scale != 0)
+            fit = self._refit(subset, part, solution.precision if alike else None, run)
+            return self._findings(fit, part), bool(fit.residual <= self.tol)
+
+        findings, subsampling = self._findings(solution, prepared), self._subsampling(source)
+        return with_shares(
+            solution, findings, prepared.scale, subsampling, int(self.stability), refit, run
+        )
+
+    def _subsampling(self, source: Source) -> Subsampling:
+        return Subsampling.usual(source.n_samples, int(self.seed))
+
+    def _refit(
+        self, source: Source, prepared: Prepared, start: sp.csr_array | None, run: Run
+    ) -> Solution:
+        """Fit a subsample with the settings of the whole fit, whose estimate `start` is."""
+        return copy.copy(self)._estimate_from(source, prepared, run)
+
+    def _findings(self, solution: Solution, prepared: Prepared) -> Findings:
+        """What stability counts. Each further entry becomes a column of its own."""
+        return {COLUMN: edge_keys(solution.precision, prepared.scale)}
 
     def _cautions(self, solution: Solution, source: Source, prepared: Prepared) -> list[str]:
         """What to warn of in a solution, with the variables' names."""
@@ -150,6 +214,9 @@ class PrecisionEstimator(DenseResults, BaseEstimator):
         self.location_, self.scale_ = prepared.mean, prepared.scale
         self.n_features_in_ = len(prepared.scale)
         self.n_iter_ = solution.n_iter
+        if solution.edge_values:
+            values = solution.edge_values.items()
+            self.edge_values_ = {k: _among_all(matrix, prepared.scale) for k, matrix in values}
         if prepared.quantiles is not None:
             self.quantiles_ = prepared.quantiles
         self._keep_adjustment(source, prepared)
@@ -209,10 +276,11 @@ def _shortfall(report: Report, tol: float) -> str:
         else "the optimality conditions were not checked over all pairs, so the gap is unknown"
     )
     if report.kkt_residual <= tol:
-        gap = "the result is optimal at its alpha, but the search or the refit did not end"
+        gap = "the result is optimal at its alpha, but a search or a refit did not end"
     remedy = {
         "max_iter": "Raise max_iter.",
         "refit": "Raise alpha, or leave out refit.",
+        "stability": "The notes say what the subsamples met.",
         "stalled": "Raise tol or alpha; without standardize, bring the variables near unit scale.",
     }.get(str(report.stop_reason), "Allow more time; with a checkpoint, the same call resumes.")
     return f"Stopped short ({report.stop_reason}): {gap}. {remedy}"
@@ -220,16 +288,21 @@ def _shortfall(report: Report, tol: float) -> str:
 
 def in_data_units(estimate: sp.csr_array, scale: Array, standardize: bool) -> sp.csr_array:
     """Undo the standardisation, and put constant variables back with a precision of 1."""
-    kept, estimate = np.flatnonzero(scale), sp.csr_array(estimate)
-    counts, values = np.diff(estimate.indptr), estimate.data.astype(np.float64)
+    estimate, std = sp.csr_array(estimate), scale[scale != 0]
+    values = estimate.data.astype(np.float64)
     if standardize:
-        values /= np.repeat(scale[kept], counts) * scale[kept][estimate.indices]
-    if len(kept) == len(scale):
-        out = sp.csr_array((values, estimate.indices, estimate.indptr), estimate.shape)
-    else:
-        all_counts = np.zeros(len(scale), np.int64)
-        all_counts[kept] = counts
-        parts = (values, kept[estimate.indices], offsets(all_counts))
-        out = sp.csr_array(parts, (len(scale),) * 2) + sp.diags_array((scale == 0) * 1.0)
+        values /= np.repeat(std, np.diff(estimate.indptr)) * std[estimate.indices]
+    out = sp.csr_array((values, estimate.indices, estimate.indptr), estimate.shape)
+    if len(std) < len(scale):
+        out = sp.csr_array(_among_all(out, scale) + sp.diags_array((scale == 0) * 1.0))
     out.sort_indices()
-    return sp.csr_array(out)
+    return out
+
+
+def _among_all(matrix: sp.csr_array, scale: Array) -> sp.csr_array:
+    """With an empty row and column for each constant variable."""
+    if len(kept := np.flatnonzero(scale)) == len(scale):
+        return matrix
+    counts = np.zeros(len(scale), np.int64)
+    counts[kept] = np.diff(matrix.indptr)
+    return sp.csr_array((matrix.data, kept[matrix.indices], offsets(counts)), (len(scale),) * 2)

@@ -1,10 +1,12 @@
 """Greedy forward-backward selection of edges."""
 
+import copy
 import math
 from dataclasses import field
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.prepare import Prepared
@@ -76,6 +78,13 @@ class GreedyPrecision(PrecisionEstimator):
         default = default_min_gain(effective_samples(covariance), covariance.n_variables)
         self.min_gain_ = float(default if self.min_gain is None else self.min_gain)
         return solve(covariance, self._settings(run), run)
+
+    def _refit(
+        self, source: Source, prepared: Prepared, start: sp.csr_array | None, run: Run
+    ) -> Solution:
+        alike = copy.copy(self)
+        alike.min_gain = self.min_gain_
+        return alike._estimate(prepared.covariance, run)
 
     def _cautions(self, solution: Solution, source: Source, prepared: Prepared) -> list[str]:
         if not isinstance(solution, GreedySolution):

@@ -33,6 +33,7 @@ from ooc_precision.selection.likelihood import gaussian_fit
 from ooc_precision.selection.path import Choice, Criterion, follow_path
 from ooc_precision.selection.problem import Method, Problem, Solver, typical_variance
 from ooc_precision.selection.shrinkage import shrinkage_notes
+from ooc_precision.selection.stability import Subsampling
 from ooc_precision.selection.weights import read_weights
 from ooc_precision.solvers.solution import Penalty, Solution
 
@@ -48,11 +49,13 @@ def default_alpha(covariance: Covariance) -> float:
     )
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Input:
     source: Source
     prepared: Prepared
     weights: Pairs
+    #: The subsamples that choosing alpha has fitted.
+    subsampling: Subsampling | None = None
 
 
 @parameterized
@@ -104,7 +107,6 @@ class PenalizedEstimator(PrecisionEstimator):
     folds: int = parameter(5, int, "For cv: the number of folds.", at_least=2)
     subsamples: int = parameter(20, int, "For stars: the number of subsamples.", at_least=2)
     instability: float = parameter(0.05, float, "For stars: the most that is accepted.", above=0)
-    seed: int = parameter(0, int, "For the random folds and subsamples.", at_least=0)
     weights: Any = parameter(
         None,
         object,
@@ -136,6 +138,7 @@ class PenalizedEstimator(PrecisionEstimator):
         return magnitude
 
     def _check_combination(self) -> None:
+        super()._check_combination()
         if self.alphas is not None:
             read_alphas(self.alphas)
         given = [name for name in ("alpha", "n_edges", "select") if getattr(self, name) is not None]
@@ -198,6 +201,14 @@ class PenalizedEstimator(PrecisionEstimator):
                 return solution.annotated(shrinkage_notes(problem, precision))
         return solution
 
+    def _subsampling(self, source: Source) -> Subsampling:
+        return self._input.subsampling or super()._subsampling(source)
+
+    def _refit(
+        self, source: Source, prepared: Prepared, start: sp.csr_array | None, run: Run
+    ) -> Solution:
+        return Problem(self._as_method(), prepared, run, many_fits=False).solve(self.alpha_, start)
+
     def _as_method(self) -> Method:
         return Method(
             solve=self._solve,
@@ -224,7 +235,9 @@ class PenalizedEstimator(PrecisionEstimator):
         given = _PATH_POINTS if self.alphas is None else read_alphas(self.alphas)
         alphas = given if isinstance(given, list) else default_grid(problem, given)
         criterion = self._criterion(problem, alphas[-1])
-        return follow_path(problem, alphas, criterion, isinstance(given, numbers.Integral))
+        choice = follow_path(problem, alphas, criterion, isinstance(given, numbers.Integral))
+        self._input.subsampling = criterion.subsampling(choice.alpha)
+        return choice
 
     def _criterion(self, problem: Problem, last: float) -> Criterion:
         if self.select is None:

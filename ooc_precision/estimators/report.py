@@ -43,6 +43,8 @@ class Report:
     #: Why the fit ended before it converged.
     stop_reason: str | None = None
     constant_variables: list[int] = field(default_factory=list)
+    #: After tests: the spread of z over a sample of pairs. It is 1 if their assumptions hold.
+    z_spread: float | None = None
     #: What a user should know about the input and the choices made.
     notes: list[str] = field(default_factory=list)
 

@@ -67,14 +67,15 @@ class Results(Resources, Reading):
             self.report_: Report
 
     def edges(self) -> "pd.DataFrame":
-        """A row for each edge: source, target, partial_correlation and precision.
+        """A row for each edge: source, target, partial_correlation and precision, and then any
+        columns of tests and of stability.
 
         Variables go by name, or else by column, counting from 0.
         """
         import pandas as pd
 
         network = self._network()
-        return pd.DataFrame(network.named(network.edges())._asdict())
+        return pd.DataFrame(network.table(network.edges()))
 
     def partial_correlation(self) -> sp.csr_array:
         """The sparse matrix of -θ_ij / √(θ_ii θ_jj), with ones on the diagonal."""
@@ -82,7 +83,7 @@ class Results(Resources, Reading):
         return sp.csr_array(network.adjacency() + sp.eye_array(network.n_variables))
 
     def to_networkx(self) -> Any:
-        """A graph whose edges have partial_correlation, precision, and weight = |the former|."""
+        """A graph whose edges have the columns of `edges`, and weight = |partial_correlation|."""
         return self._network().to_networkx()
 
     def to_image(self, values: Any = None) -> Any:
@@ -121,6 +122,8 @@ class Results(Resources, Reading):
         p = self.n_features_in_
         vectors = [self.location_, self.scale_, getattr(self, "feature_names_in_", self.scale_)]
         square = sp.issparse(self.precision_) and self.precision_.shape == (p, p)
+        further = getattr(self, "edge_values_", {}).values()
+        square = square and all(sp.issparse(each) and each.shape == (p, p) for each in further)
         if not square or any(vector.shape != (p,) for vector in vectors):
             raise ValueError("its parts differ in size")
         if (learnt := self._learnt()).adjustment is not None:
@@ -221,7 +224,7 @@ class Results(Resources, Reading):
             f"{penalty}{'' if report.converged else ' (not converged)'}"
         )
 
-    def _curve(self) -> picture.Curve | None:
+    def _curve(self) -> picture.Curve | picture.NullHistogram | None:
         """What the picture's third panel shows, in place of the edges' strengths."""
         return None
 
@@ -248,7 +251,8 @@ class Results(Resources, Reading):
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         symmetric = getattr(self, "symmetrize", True)
         names = getattr(self, "feature_names_in_", None)
-        return Network(self.precision_, names, symmetric, self._geometry())
+        values = getattr(self, "edge_values_", {})
+        return Network(self.precision_, names, symmetric, self._geometry(), values)
 
     def _geometry(self) -> Geometry | None:
         return Geometry(**self.geometry_) if hasattr(self, "geometry_") else None

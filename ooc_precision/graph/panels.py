@@ -180,6 +180,19 @@ def draw_curve(axes: Any, alphas: Array, values: Array, chosen: float, label: st
     axes.legend(frameon=False)
 
 
+def draw_null(axes: Any, centres: Array, densities: Array, spread: float) -> None:
+    axes.bar(centres, densities, centres[1] - centres[0], color="#c3ccd5", label="sampled pairs")
+    z = np.linspace(centres[0], centres[-1], 200)
+    curves = [(1.0, "-", _POSITIVE, "the null")]
+    curves += [(spread, "--", _NEGATIVE, f"spread {spread:.2f}")] * (spread > 0)
+    for width, line, colour, label in curves:
+        density = np.exp(-((z / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+        axes.plot(z, density, line, color=colour, label=label)
+    axes.set(xlabel="z, before any correction", ylabel="density")
+    axes.set_title("The tests beside their null", loc="left")
+    axes.legend(frameon=False, loc="upper right")
+
+
 def draw_strengths(axes: Any, adjacency: sp.csr_array) -> None:
     values = sp.triu(adjacency).data
     reach = abs(values).max() if len(values) else 1.0

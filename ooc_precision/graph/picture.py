@@ -24,6 +24,14 @@ class Curve(NamedTuple):
     label: str
 
 
+class NullHistogram(NamedTuple):
+    """The density of z over a sample of pairs."""
+
+    centres: Array
+    densities: Array
+    spread: float
+
+
 def check_picture_path(path: PathLike) -> None:
     if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"Cannot tell the format of {path}. End it in .png, .svg or .pdf.")
@@ -34,7 +42,7 @@ def draw(
     network: Network,
     clusters: Any,
     title: str,
-    curve: Curve | None,
+    curve: Curve | NullHistogram | None,
     seed: int,
     path: PathLike | None,
     budget: Budget,
@@ -64,7 +72,9 @@ def draw(
     panels.draw_network(axes["network"], adjacency, clusters, network.labels, seed)
     panels.draw_pattern(axes["pattern"], adjacency, clusters)
     axes["curve"].spines[["top", "right"]].set_visible(False)
-    if curve is not None:
+    if isinstance(curve, NullHistogram):
+        panels.draw_null(axes["curve"], *curve)
+    elif curve is not None:
         panels.draw_curve(axes["curve"], *curve)
     else:
         panels.draw_strengths(axes["curve"], adjacency)

@@ -21,7 +21,7 @@ from ooc_precision.runtime.memory import MB, resident_memory
 from ooc_precision.runtime.run import Run
 
 #: The parameters that make a fit more than one solve, or that name variables.
-UNPLANNED = ("n_edges", "select", "alphas", "weights")
+UNPLANNED = ("n_edges", "select", "alphas", "weights", "stability")
 _SAMPLES_PER_ALPHA = 400  # Over alpha², they keep the noise of a correlation under alpha / 20.
 _LEAST_SAMPLES = 2000
 # Fitted to the peaks of the graphical lasso on chains, random graphs and gene expression.

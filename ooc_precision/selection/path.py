@@ -17,6 +17,7 @@ from ooc_precision.runtime.checkpoint import Checkpoint
 from ooc_precision.runtime.errors import BudgetError, InputError, Stopped
 from ooc_precision.selection.grid import rounded
 from ooc_precision.selection.problem import Problem
+from ooc_precision.selection.stability import Subsampling
 from ooc_precision.solvers.solution import Solution
 
 _KEPT_SHARE = 0.1  # of the free memory, for the matrices of all points
@@ -77,6 +78,10 @@ class Criterion:
 
     def verdict(self, points: Sequence[PathPoint], best: PathPoint) -> Verdict:
         return Verdict(f"The result is the last good point of the path, alpha {best.alpha:g}.")
+
+    def subsampling(self, alpha: float) -> Subsampling | None:
+        """The subsamples that judged this alpha, if stability can use them."""
+        return None
 
 
 class Path:

@@ -1,5 +1,6 @@
 """Criteria that fit subsets of the samples: cross-validation and stability selection."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,7 +17,8 @@ from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.threads import Result
 from ooc_precision.selection.criteria import LowestScore, position_caution
 from ooc_precision.selection.path import Criterion, PathPoint, Verdict
-from ooc_precision.selection.problem import Problem, edges_of
+from ooc_precision.selection.problem import Problem
+from ooc_precision.selection.stability import COLUMN, LEAST_SAMPLES, Subsampling, edge_keys
 from ooc_precision.solvers.solution import Solution
 
 _HELD_SHARE = 0.4  # of the free memory, for the data and screens of subsets between their fits
@@ -138,29 +140,40 @@ class Stability(Criterion):
     def __init__(
         self, whole: Problem, data: Data, count: int, limit: float, seed: int, last: float
     ) -> None:
-        n, rng = data.source.n_samples, np.random.default_rng(seed)
-        if n < 4:
+        if (n := data.source.n_samples) < LEAST_SAMPLES:
             raise InputError(f"StARS needs at least 4 samples, and there are {n}. Give --alpha.")
         self._size = int(min(10 * math.sqrt(n), 0.8 * n))
-        subsets = [np.sort(rng.choice(n, self._size, replace=False)) for _ in range(count)]
-        self._subsets = _Subsets(whole, data, subsets, last)
+        self._subsampling = Subsampling(n, self._size, seed)
+        self._subsets = _Subsets(whole, data, list(self._subsampling.draw(count)), last)
+        self._scale = whole.prepared.scale
+        #: For each alpha: the edges of the whole fit, and a row of bits for each subsample.
+        self._kept: dict[float, tuple[Array, Array]] = {}
         self._count, self._limit = count, limit
         self._shape = (data.source.n_variables,) * 2
         self._n_pairs = max(whole.screen.n_pairs, 1)
         self._first_unstable = -math.inf
 
     def score(self, alpha: float, solution: Solution) -> float:
-        votes = sp.csr_array(self._shape)
+        votes, edges = sp.csr_array(self._shape), edge_keys(solution.precision, self._scale)
 
-        def vote(number: int, problem: Problem, fit: Solution) -> None:
+        def vote(number: int, problem: Problem, fit: Solution) -> Array:
             nonlocal votes
-            edges, kept = edges_of(fit.precision), np.flatnonzero(problem.prepared.scale)
-            ends = (kept[edges.source], kept[edges.target])
-            votes += sp.csr_array((np.ones(len(edges.source)), ends), self._shape)
+            keys = edge_keys(fit.precision, problem.prepared.scale)
+            ends = np.divmod(keys, len(self._scale))
+            votes += sp.csr_array((np.ones(len(keys)), ends), self._shape)
+            return np.packbits(np.isin(edges, keys, assume_unique=True))
 
-        self._subsets.map(alpha, vote)
+        self._kept[alpha] = edges, np.array(self._subsets.map(alpha, vote))
         shares = votes.data / self._count
         return float(2 * shares @ (1 - shares) / self._n_pairs)
+
+    def subsampling(self, alpha: float) -> Subsampling:
+        """A point that came from a checkpoint has no fits to offer, so they are made again."""
+        if alpha not in self._kept:
+            return self._subsampling
+        edges, bits = self._kept[alpha]
+        known = [{COLUMN: edges[np.unpackbits(row, count=len(edges)) == 1]} for row in bits]
+        return dataclasses.replace(self._subsampling, known=known)
 
     def prefers(self, point: PathPoint, best: PathPoint) -> bool:
         # Near the complete graph subsamples agree again, which is no sign of a good alpha.

@@ -1,8 +1,8 @@
 """What goes into every solver, and what comes out."""
 
 import dataclasses
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal, Self
 
 import scipy.sparse as sp
@@ -49,7 +49,9 @@ class Solution:
     #: Notes that are also raised as warnings.
     cautions: Sequence[str] = ()
     #: The step around the solver that did not end.
-    unfinished: Literal["search", "refit"] | None = None
+    unfinished: Literal["search", "refit", "stability"] | None = None
+    #: Further columns of the table of edges, as for `Network.values`.
+    edge_values: Mapping[str, sp.csr_array] = field(default_factory=dict)
 
     def annotated(self, notes: Sequence[str] = (), cautions: Sequence[str] = ()) -> Self:
         return dataclasses.replace(

@@ -36,7 +36,8 @@ def s_of(model, data, run, covariates=None):
     return covariance.block(*[np.arange(covariance.n_variables)] * 2, run)
 
 
-@pytest.mark.parametrize("name", [*ESTIMATORS, "concord:obs"])
+# The tests differ, as they count the degrees of freedom.
+@pytest.mark.parametrize("name", sorted({*ESTIMATORS, "concord:obs"} - {"tests:auto"}))
 def test_every_method_fits_the_residuals(name):
     x = X[:, :12] if name == "concord:obs" else X
     model = estimator(name, factors=1).fit(x, covariates=KNOWN)

@@ -28,7 +28,7 @@ def test_10_samples_of_120_variables_at_a_tiny_alpha(name):
 def test_alpha_0_is_solved_where_s_has_an_inverse_and_else_refused(name):
     x = np.random.default_rng(0).standard_normal((40, 6))
     assert outcome(name, Case("tall", x, 0.0)) == "optimal"
-    if not name.startswith("greedy"):  # It has no alpha.
+    if not name.startswith(("greedy", "tests")):  # They have no alpha.
         for singular in (x[:4], np.column_stack([x, x[:, 0] + x[:, 1]])):
             result = outcome(name, Case("singular", singular, 0.0))
             assert result.startswith("refused") and "alpha" in result

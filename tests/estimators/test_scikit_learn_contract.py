@@ -21,7 +21,8 @@ def test_check_estimator_passes(cls):
 
 @each_estimator
 def test_a_grid_search_prefers_the_chain_to_the_empty_graph(cls):
-    name, values = ("alpha", [0.9, 0.1]) if hasattr(cls, "alpha") else ("max_edges", [1, 9])
+    grids = {"alpha": [0.9, 0.1], "max_edges": [1, 9], "fdr": [1e-200, 0.05]}
+    name, values = next(grid for grid in grids.items() if hasattr(cls, grid[0]))
     search = GridSearchCV(cls(), {name: values}, cv=3, error_score="raise").fit(chain(300, 10))
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
     assert search.best_params_ == {name: values[1]}

@@ -28,6 +28,8 @@ def test_every_benchmark_gives_a_figure_at_the_smallest_size(benchmarks):
         "regression.Regression",
         "scaling.Threads",
         "scaling.Ranks",
+        "trust.Tests",
+        "trust.Stability",
     }
     for name, benchmark in benchmarks.items():
         if benchmark.type == "track":  # These make the fits that the others time.

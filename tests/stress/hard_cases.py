@@ -22,6 +22,7 @@ from ooc_precision.estimators.methods import estimator_classes
 from ooc_precision.parameters.declaration import parameters_of
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.solvers.neighborhood import driver as neighborhood
+from ooc_precision.solvers.significance import driver as significance
 
 TOL = 1.01e-4
 HANG_SECONDS = 120  # of processor time, which may include compiling
@@ -144,12 +145,30 @@ def _neighborhood_holds(s: Array, theta: Array, model: Any) -> bool:
     return violations.max() <= TOL and np.allclose(theta, implied, 1e-4, 1e-8)
 
 
+def _tests_hold(s: Array, theta: Array, model: Any) -> bool:
+    """Every scaled lasso is optimal, and the diagonal is that of least squares on the graph."""
+    n, slopes = model.report_.n_samples, model.slopes
+    residuals = np.eye(len(s)) - slopes
+    variances = ((residuals @ s) * residuals).sum(axis=1).clip(significance.LEAST_SPREAD**2)
+    gradients = -residuals @ s / np.sqrt(variances)[:, None]
+    violations = _subgradient(gradients, slopes, significance.penalty_level(n, len(s)))
+    np.fill_diagonal(violations, 0)
+    for j, row in enumerate(theta):
+        near = np.setdiff1d(np.flatnonzero(row), j)
+        left = 1 - s[j, near] @ np.linalg.pinv(s[np.ix_(near, near)], 1e-9) @ s[j, near]
+        plain = left > 0.01 and len(near) <= n // 2
+        if plain and abs(row[j] * left - 1 + len(near) / n) > 1e-3:
+            return False
+    return bool(violations.max() <= TOL)
+
+
 CHECKS: dict[str, Callable[[Array, Array, Any], bool]] = {
     "glasso": _glasso_holds,
     "concord": _concord_holds,
     "clime": _clime_holds,
     "greedy": _greedy_holds,
     "neighborhood": _neighborhood_holds,
+    "tests": _tests_hold,
 }
 
 
@@ -157,11 +176,12 @@ def _fit(method: str, solver: str, case: Case) -> Any:
     # Greedy selection takes alpha as its min_gain, and its default in place of 0.
     level = case.alpha or None if method == "greedy" else case.alpha
     cls: Any = estimator_classes()[method]
-    model = cls(level, threads=1, progress=False)
+    model = cls(0.05 if method == "tests" else level, threads=1, progress=False)
     wanted = {"solver": solver, "symmetrize": False}
     model.set_params(**{name: wanted[name] for name in wanted.keys() & model.get_params()})
-    # Neighbourhood selection averages its lassos, so their slopes must be caught on the way.
-    with mock.patch.object(neighborhood, "_precision", wraps=neighborhood._precision) as spy:
+    # No result keeps the slopes of its lassos, so they must be caught on the way.
+    owner, step = (significance, "Statistic") if method == "tests" else (neighborhood, "_precision")
+    with mock.patch.object(owner, step, wraps=getattr(owner, step)) as spy:
         model.fit(case.x)
     if spy.called:
         model.slopes = spy.call_args.args[0].matrix().toarray()

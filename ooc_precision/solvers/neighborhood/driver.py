@@ -27,7 +27,6 @@ def solve(
     start: sp.csr_array | None,
     run: Run,
 ) -> Solution:
-    """Solve on working sets, check all pairs, and admit the violators, until there are none."""
     n, p = covariance.n_samples, covariance.n_variables
     if penalty.alpha == 0 and n <= p:
         raise InputError(
@@ -35,7 +34,27 @@ def solve(
         )
     if penalty.alpha == 0 and not penalty.exceptions.size and p > 0:
         return _least_squares(covariance, run)
-    lassos, violation, rounds = _begin(covariance, penalty, stopping.tol, start, run)
+    lassos = Lassos(covariance, penalty, run)
+    residual, rounds = regress(lassos, covariance, penalty, stopping, start, run)
+    _refuse_exact_fits(lassos, covariance, _LEAST_UNEXPLAINED)
+    objective = lassos.outcome[:, 2].sum() + covariance.diagonal.sum() / 2
+    precision = _precision(lassos, covariance, rule)
+    return Solution(precision, residual, float(objective), rounds, {"lasso": p})
+
+
+def regress(
+    lassos: Lassos,
+    covariance: Covariance,
+    penalty: Penalty,
+    stopping: Stopping,
+    start: sp.csr_array | None,
+    run: Run,
+) -> tuple[float, int]:
+    """Solve on working sets, check all pairs, and admit the violators, until there are none.
+
+    Returns the largest violation that is left, and the number of rounds.
+    """
+    violation, rounds = _begin(lassos, covariance, penalty, stopping.tol, start, run)
     objective = math.inf
     try:
         with run.phase("Regressions", unit="rounds") as phase:
@@ -49,16 +68,14 @@ def solve(
                 rounds += 1
                 phase.advance(status=f"{len(todo):,} open")
                 if run.checkpoint.due():
-                    _save(lassos, violation, rounds, run)
+                    lassos.save(violation, rounds)
                 previous, objective = objective, lassos.outcome[:, 2].sum()
                 if rounds >= stopping.max_iter or not objective < previous:
                     break
     except Stopped:
-        _save(lassos, violation, rounds, run)
-    _refuse_exact_fits(lassos, covariance, _LEAST_UNEXPLAINED)
-    objective = lassos.outcome[:, 2].sum() + covariance.diagonal.sum() / 2
-    precision, residual = _precision(lassos, covariance, rule), violation.max(initial=0.0)
-    return Solution(precision, float(residual), float(objective), max(rounds, 1), {"lasso": p})
+        pass
+    lassos.save(violation, rounds)
+    return float(violation.max(initial=0.0)), max(rounds, 1)
 
 
 def _least_squares(covariance: Covariance, run: Run) -> Solution:
@@ -72,17 +89,16 @@ def _least_squares(covariance: Covariance, run: Run) -> Solution:
 
 
 def _begin(
-    covariance: Covariance, penalty: Penalty, tol: float, start: sp.csr_array | None, run: Run
-) -> tuple[Lassos, Array, int]:
-    """Working sets, each lasso's violation so far as known, and the rounds done."""
-    lassos = Lassos(covariance, penalty, run)
-    if (saved := run.checkpoint.load("neighborhood")) is not None:
-        lassos.keys, lassos.slopes, lassos.outcome = (
-            saved["keys"],
-            saved["slopes"],
-            saved["outcome"],
-        )
-        return lassos, saved["violation"], int(saved["rounds"])
+    lassos: Lassos,
+    covariance: Covariance,
+    penalty: Penalty,
+    tol: float,
+    start: sp.csr_array | None,
+    run: Run,
+) -> tuple[Array, int]:
+    """Fill the working sets. Returns each lasso's violation so far as known, and the rounds."""
+    if (saved := lassos.restore()) is not None:
+        return saved
     if start is not None:
         lassos.begin_at(start)
     violation = np.zeros(lassos.p)
@@ -97,7 +113,7 @@ def _begin(
         violation, entering = lassos.violators(both_ways, tol)
         lassos.admit(entering)
     violation[lassos.sizes() > 0] = math.inf
-    return lassos, violation, 0
+    return violation, 0
 
 
 def _check(
@@ -106,14 +122,8 @@ def _check(
     """Screen the gradients (e_j - β_j)ᵀ S of these lassos over all variables."""
     if math.isinf(penalty.alpha):
         return np.zeros(lassos.p), np.empty(0, np.int64)
-    residuals = sp.csr_array(sp.eye_array(lassos.p, format="csr") - lassos.matrix())[todo]
-    found = covariance.screen_product(residuals, penalty.alpha, run)
+    found = covariance.screen_product(lassos.residuals()[todo], penalty.alpha, run)
     return lassos.violators(lambda: (c._replace(rows=todo[c.rows]) for c in found.chunks()), tol)
-
-
-def _save(lassos: Lassos, violation: Array, rounds: int, run: Run) -> None:
-    state = {"keys": lassos.keys, "slopes": lassos.slopes, "outcome": lassos.outcome}
-    run.checkpoint.save("neighborhood", violation=violation, rounds=rounds, **state)
 
 
 def _refuse_exact_fits(lassos: Lassos, covariance: Covariance, least: float) -> None:

@@ -20,15 +20,23 @@ _TASK_ENTRIES = 2**15
 
 
 class Lassos:
-    """Member i of lasso j has the key j p + i. `keys` ascend, and `slopes` go with them."""
+    """Member i of lasso j has the key j p + i. `keys` ascend, and `slopes` go with them.
 
-    def __init__(self, covariance: Covariance, penalty: Penalty, run: Run) -> None:
+    With a `least_spread`, S is a correlation matrix and the lassos are scaled (Sun and Zhang 2012):
+    each penalty is multiplied by the spread of the lasso's residual, or by that floor.
+    """
+
+    def __init__(
+        self, covariance: Covariance, penalty: Penalty, run: Run, least_spread: float = 0.0
+    ) -> None:
         self.p = p = covariance.n_variables
         run.budget.require(_VARIABLE_BYTES * p, f"{p:,} regressions")
         self.keys, self.slopes = np.empty(0, np.int64), np.empty(0)
-        #: For each lasso: the largest violation in its set, sᵀβ, and the objective less S_jj / 2.
+        #: For each lasso, the three figures of `kernels.descend`.
         self.outcome = np.zeros((p, 3))
         self._covariance, self._alpha, self._run = covariance, penalty.alpha, run
+        self._least_spread = float(least_spread)
+        self._remedy = "" if least_spread else "raise alpha"
         rows, columns, values = penalty.exceptions
         both = np.concatenate([self._key(rows, columns), self._key(columns, rows)])
         order = np.argsort(both)
@@ -54,10 +62,21 @@ class Lassos:
         slopes = -entries.data[usable] / diagonal[entries.row[usable]]
         self.slopes[np.searchsorted(self.keys, keys[usable])] = slopes
 
+    def save(self, violation: Array, rounds: int) -> None:
+        state = {"keys": self.keys, "slopes": self.slopes, "outcome": self.outcome}
+        self._run.checkpoint.save("neighborhood", violation=violation, rounds=rounds, **state)
+
+    def restore(self) -> tuple[Array, int] | None:
+        """What `save` was given, if the checkpoint has it."""
+        if (saved := self._run.checkpoint.load("neighborhood")) is None:
+            return None
+        self.keys, self.slopes, self.outcome = saved["keys"], saved["slopes"], saved["outcome"]
+        return saved["violation"], int(saved["rounds"])
+
     def admit(self, keys: Array) -> None:
         """Add members, and drop those whose slope is zero."""
         size = len(self.keys) + len(keys)
-        self._run.budget.require(_MEMBER_BYTES * size, f"{size:,} coefficients", "raise alpha")
+        self._run.budget.require(_MEMBER_BYTES * size, f"{size:,} coefficients", self._remedy)
         active = self.slopes != 0
         merged = np.sort(np.concatenate([self.keys[active], self._permanent, keys]))
         merged = merged[np.diff(merged, prepend=-1) != 0]
@@ -75,6 +94,14 @@ class Lassos:
         matrix.eliminate_zeros()
         return matrix
 
+    def residuals(self) -> sp.csr_array:
+        """Row j combines the variables into the residual of lasso j, over its spread if scaled."""
+        weights = sp.eye_array(self.p, format="csr") - self.matrix()
+        if self._least_spread:
+            variances = np.maximum(1 - self.outcome[:, 1], self._least_spread**2)
+            weights = sp.diags_array(variances**-0.5) @ weights
+        return sp.csr_array(weights)
+
     def solve(self, targets: Array, tol: float) -> None:
         """Minimise these lassos over their working sets."""
         sizes = self.sizes()
@@ -82,8 +109,8 @@ class Lassos:
         entries = counts * (counts + 1) // 2
         budget = self._run.budget
         largest = entries.max(initial=0)
-        budget.require(_ENTRY_BYTES * largest, "the largest neighbourhood", "raise alpha")
-        for batch in _batches(entries, budget.share(0.4, at_most=200 * MB) // _ENTRY_BYTES):
+        budget.require(_ENTRY_BYTES * largest, "the largest neighbourhood", self._remedy)
+        for batch in batches(entries, budget.share(0.4, at_most=200 * MB) // _ENTRY_BYTES):
             self._run.check()
             indptr = offsets(counts[batch])
             places = np.repeat(starts[batch] - indptr[:-1], counts[batch]) + np.arange(indptr[-1])
@@ -103,9 +130,10 @@ class Lassos:
         def descend(part: slice) -> None:
             self._run.check()
             own = indptr[part.start : part.stop + 1], entries[bounds[part.start] :]
-            kernels.descend(*own, variances, penalties, slopes, float(tol), outcome[part])
+            limits = float(tol), self._least_spread
+            kernels.descend(*own, variances, penalties, slopes, *limits, outcome[part])
 
-        self._run.map(descend, _batches(counts, _TASK_ENTRIES))
+        self._run.map(descend, batches(counts, _TASK_ENTRIES))
         self.slopes[places], self.outcome[targets] = slopes, outcome
 
     def violators(self, chunks: Callable[[], Iterator[Pairs]], tol: float) -> tuple[Array, Array]:
@@ -113,26 +141,26 @@ class Lassos:
 
         `chunks` yields every gradient entry above alpha, as (lasso, variable, value).
         """
-
-        def violations() -> Iterator[Pairs]:
-            for rows, columns, values in chunks():
-                self._run.check()
-                keys = self._key(rows, columns)
-                excess = abs(values) - self._penalties(keys)
-                outside = (rows != columns) & (excess > 0) & ~_find(self.keys, keys)[1]
-                yield Pairs(rows, columns, excess).where(np.flatnonzero(outside))
-
-        worst, counts = np.zeros(self.p), np.zeros(self.p, np.int64)
-        for found in violations():
-            np.maximum.at(worst, found.rows, found.values)
-            np.add.at(counts, found.rows, 1)
-        counts = np.minimum(counts, np.maximum(self.sizes(), _LEAST_GROWTH)) * (worst > tol)
-        self._run.budget.require(_MEMBER_BYTES * counts.sum(), "the working sets", "raise alpha")
+        sizes, counts = self.sizes(), np.zeros(self.p, np.int64)
+        for chunk in chunks():
+            counts += np.bincount(chunk.rows, minlength=self.p)
+        # Members are sorted out only among the strongest, as a chunk may have millions of entries.
+        growth = np.maximum(sizes, _LEAST_GROWTH)
+        counts = np.minimum(counts, growth + sizes + 1)
+        self._run.budget.require(_MEMBER_BYTES * counts.sum(), "the working sets", self._remedy)
         strongest = Strongest(counts, self.p)
-        for found in violations() if counts.any() else ():
-            strongest.offer(*found)
-        entering = strongest.kept()
-        return worst, self._key(entering.rows, entering.columns)
+        for rows, columns, values in chunks():
+            self._run.check()
+            alike = not len(self._exceptions)
+            penalties = self._alpha if alike else self._penalties(self._key(rows, columns))
+            strongest.offer(rows, columns, abs(values) - penalties)
+        found = strongest.kept()
+        member = _find(self.keys, self._key(found.rows, found.columns))[1]
+        rows, columns, excess = found.where(~member & (found.rows != found.columns))
+        ranks = np.arange(len(rows)) - offsets(np.bincount(rows, minlength=self.p))[rows]
+        worst = np.zeros(self.p)
+        worst[rows[ranks == 0]] = excess[ranks == 0]
+        return worst, self._key(rows, columns)[(ranks < growth[rows]) & (worst[rows] > tol)]
 
 
 def _find(ascending: Array, keys: Array) -> tuple[Array, Array]:
@@ -143,11 +171,11 @@ def _find(ascending: Array, keys: Array) -> tuple[Array, Array]:
     return places, ascending[places] == keys
 
 
-def _batches(costs: Array, limit: float) -> list[slice]:
+def batches(costs: Array, limit: float) -> list[slice]:
     """Consecutive slices that each cost about `limit`, or hold one item."""
-    totals, batches, first = offsets(costs), [], 0
+    totals, slices, first = offsets(costs), [], 0
     while first < len(costs):
         last = max(int(np.searchsorted(totals, totals[first] + limit, "right")) - 1, first + 1)
-        batches.append(slice(first, last))
+        slices.append(slice(first, last))
         first = last
-    return batches
+    return slices

@@ -1,0 +1,1 @@
+"""Private: a test of conditional independence for every pair (Liu 2013)."""
