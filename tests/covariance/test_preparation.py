@@ -13,7 +13,7 @@ from ooc_precision.covariance.pairwise import PairwiseCovariance
 from ooc_precision.covariance.precomputed import StreamedCovariance
 from ooc_precision.covariance.stored import DenseCovariance
 from ooc_precision.data import source as sources
-from ooc_precision.parameters.reading import Reading
+from ooc_precision.parameters.reading import Learnt, Reading
 
 
 def prepare(data, run, **parameters):
@@ -152,7 +152,7 @@ def test_nonparanormal_is_the_normal_scores_of_mean_ranks(tight, tmp_path, run, 
     prepared = reading._prepare(source, run)
     filled = np.where(np.isnan(scores), np.nanmean(scores, axis=0), scores)
     assert_allclose(dense(prepared.covariance, run), np.corrcoef(filled.T), atol=1e-12)
-    again = whole(reading._held_out(source, prepared.mean, prepared.quantiles))
+    again = whole(reading._held_out(source, Learnt.of(source, prepared), run))
     assert_allclose(again, filled, atol=1e-9)
 
 
