@@ -110,7 +110,7 @@ class _Ordered(Covariance):
     """A covariance that is dealt out, as rank 0 sees it when it leads."""
 
     def __init__(self, own: Covariance, leader: Leader) -> None:
-        super().__init__(own.n_samples, own.diagonal)
+        vars(self).update(vars(own))
         self._order = leader.order
 
     def screen(self, threshold: float, run: Run) -> PairList:

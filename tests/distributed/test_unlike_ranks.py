@@ -39,7 +39,7 @@ def smooth_grid(n_samples, side):
 WIDE, TALL, CHAIN = smooth_grid(60, 9), smooth_grid(150, 6), chain(40, 50)
 GAPS = np.where(np.random.default_rng(0).random(CHAIN.shape) < 0.02, np.nan, CHAIN)
 FITS = [
-    (GraphicalLasso(0.5), WIDE),
+    (GraphicalLasso(factors=2), WIDE),
     (GraphicalLasso(0.4, solver="bigquic"), TALL),
     (GraphicalLasso(select="cv", alphas=[0.6, 0.4], folds=2), CHAIN),
     (GraphicalLasso(n_edges=40, refit=True), CHAIN),
@@ -48,6 +48,7 @@ FITS = [
     (Concord(0.4, solver="obs"), WIDE),
     (Concord(0.4, solver="cov"), TALL),
     (Clime(0.35), WIDE),
+    (Clime(0.35, factors=1), TALL),
     (Clime(0.35, solver="admm"), CHAIN),
     (Clime(select="stars", alphas=[0.7, 0.5, 0.3], subsamples=2), CHAIN),
     (GreedyPrecision(max_edges=150), WIDE),
