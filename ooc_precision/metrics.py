@@ -13,6 +13,22 @@ __all__ = ["EdgeScores", "edge_scores", "jaccard_score"]
 
 
 class EdgeScores(NamedTuple):
+    """What `edge_scores` returns.
+
+    Attributes
+    ----------
+    precision, recall, f1 : float
+        The share of the found edges that are true, the share of the true edges that were found, and
+        the harmonic mean of the two.
+
+    Examples
+    --------
+    >>> from ooc_precision import datasets, metrics
+    >>> truth = datasets.chain_precision(3)
+    >>> metrics.edge_scores(truth @ truth, truth).recall
+    1.0
+    """
+
     precision: float
     recall: float
     f1: float

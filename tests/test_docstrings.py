@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from ooc_precision import GraphicalLasso, regression
+from ooc_precision import GraphicalLasso, metrics, regression
 from ooc_precision.estimators.methods import estimator_classes
 
 CLASSES = [*estimator_classes().values(), *map(vars(regression).get, regression.__all__)]
@@ -28,6 +28,11 @@ def test_the_example_runs_and_every_parameter_and_attribute_is_explained(cls):
 @each_class
 def test_help_speaks_of_parameters_and_not_of_flags_or_pages(cls):
     assert re.findall(r"--\w+|\w+\.md", cls.__doc__) == []
+
+
+def test_the_examples_of_the_metrics_run():
+    failed, attempted = doctest.testmod(metrics)
+    assert attempted and not failed
 
 
 def test_the_positional_parameter_comes_first_with_its_type():

@@ -8,11 +8,12 @@ import scipy.linalg
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.team import Team
 
-_WHOLE_BELOW = 400  # Up to this size, one dense decomposition beats the iteration.
-_SPARE = 5  # Further vectors in a block, so that a small gap after the last one does not matter.
+_WHOLE_BELOW = 300  # Up to this size, one dense decomposition beats the iteration.
+_SPARE = 4  # Further vectors in a block, so that a small gap after the last one does not matter.
+_LANES = 8  # BLAS is quickest on blocks of a multiple of this.
 _HELD_BLOCKS, _LEAST_BLOCKS = 12, 4
 _MOST_PRODUCTS = 1000
-_TOL = 1e-6  # of a residual, relative to its eigenvalue
+_TOL, _ROUNDINGS = 1e-6, 100  # of a residual, relative to its eigenvalue: the larger of these
 
 
 def leading_eigenpairs(
@@ -23,7 +24,7 @@ def leading_eigenpairs(
     This is block Lanczos with thick restarts, which grows its basis by the residuals.
     `rounding` is the relative error of `times`. Raises LinAlgError if it does not converge.
     """
-    run, block = team.run, count + _SPARE
+    run, block = team.run, -(-(count + _SPARE) // _LANES) * _LANES
     if size <= max(_WHOLE_BELOW, _LEAST_BLOCKS * block):
         run.budget.require(40 * size**2, f"{count:,} components")
         return team.agree(_largest(times(np.eye(size)), count))
@@ -44,7 +45,7 @@ def leading_eigenpairs(
             values, mix = _largest(projected, 2 * block if full else block)
             vectors, products = mix.T @ basis[:used], mix.T @ images[:used]
             residuals = (products - values[:, None] * vectors)[:block]
-            allowed = _TOL * values[:block] + 2 * rounding * values[0]
+            allowed = max(_TOL, _ROUNDINGS * rounding) * values[:block] + 2 * rounding * values[0]
             unmet = np.linalg.norm(residuals, axis=1) > allowed
             if team.agree(not unmet[:count].any()):
                 return team.agree((values[:count], vectors[:count].T))

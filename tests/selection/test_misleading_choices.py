@@ -6,7 +6,13 @@ import numpy as np
 import pytest
 from network_cases import chain
 
-from ooc_precision import Concord, GraphicalLasso, GreedyPrecision, NeighborhoodSelection
+from ooc_precision import (
+    Concord,
+    GraphicalLasso,
+    GreedyPrecision,
+    InputError,
+    NeighborhoodSelection,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::ooc_precision.estimators.report.NoteWarning")
 
@@ -86,3 +92,10 @@ def test_duplicates_are_named_and_get_no_weightless_edges(cls):
     assert abs(model.edges().partial_correlation).min() > 1e-10
     assert re.search(r"only join duplicated variables: column 1\d = column 1\d", notes(model))
     assert cls(1.0).fit(x).report_.n_edges == 0
+
+
+def test_an_indefinite_pairwise_s_is_blamed_on_the_gaps():
+    x = chain(300, 10)
+    x[6:, 9] = np.nan
+    with pytest.raises(InputError, match="The gaps leave no solution"):
+        NeighborhoodSelection(missing="pairwise").fit(x)

@@ -17,7 +17,8 @@ from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.run import Run
 from ooc_precision.runtime.team import Team
 
-_CACHED_VALUES, _STREAMED_VALUES = 2**17, 2**20
+# Values in a block: few enough for the cache, or many, for a read or a product with itself.
+_CACHED_VALUES, _LARGE_VALUES = 2**18, 2**20
 _BLOCK_BYTES = 32  # for each value of a block that is being worked on
 # Up to here, forming the samples' Gram matrix costs less than the passes of an iteration.
 _CHEAP_GRAM = 1000
@@ -79,16 +80,18 @@ class _Vectors:
 
     def __init__(self, held: Array | Source, has_gaps: bool, run: Run) -> None:
         self.held, self._has_gaps, self._run = held, has_gaps, run
-        streamed = isinstance(held, Source)
         self._p, self._n = (
             (held.n_variables, held.n_samples) if isinstance(held, Source) else held.shape
         )
-        room = run.budget.share(0.3) // _BLOCK_BYTES
-        values = min(_STREAMED_VALUES if streamed else _CACHED_VALUES, room // run.threads)
-        parts = spans(self._p, values // self._n)
-        count = max(min(run.threads, len(parts), room // self._n), 1)
-        #: Each thread's blocks of variables.
-        self._shares = [parts[first::count] for first in range(count)]
+        self._room = run.budget.share(0.3) // _BLOCK_BYTES
+
+    def _shares(self, large: bool = False) -> list[list[slice]]:
+        """Each thread's blocks of variables."""
+        values = _LARGE_VALUES if large or isinstance(self.held, Source) else _CACHED_VALUES
+        threads = max(min(self._run.threads, self._room // self._n), 1)
+        width = min(min(values, self._room // threads) // self._n, -(-self._p // threads))
+        parts = spans(self._p, width)
+        return [parts[first::threads] for first in range(max(min(threads, len(parts)), 1))]
 
     def _block(self, part: slice) -> Array:
         self._run.check()
@@ -117,7 +120,7 @@ class _Vectors:
                 if not isinstance(self.held, Source):
                     self.held[part] = rows
 
-        self._run.map(work, self._shares)
+        self._run.map(work, self._shares())
         if isinstance(self.held, Source):
             self.held = _Less(self.held, shift, basis, coefficients)
         return coefficients, std
@@ -134,16 +137,18 @@ class _Vectors:
                 return out
 
             with team.apart():
-                own = np.sum(self._run.map(work, self._shares), axis=0)
+                own = np.sum(self._run.map(work, self._shares(term is square)), axis=0)
             return team.sum(own)
 
         def square(rows: Array, scale: Array) -> Array:
-            z = (rows * scale).astype(rows.dtype, copy=False)
+            z = np.multiply(rows, scale, out=np.empty(rows.shape, rows.dtype), casting="same_kind")
             return z.T @ z
 
         def times(block: Array) -> Array:
+            single = np.ascontiguousarray(block, np.float32)
+
             def term(rows: Array, scale: Array) -> Array:
-                weights = rows @ block.astype(rows.dtype, copy=False) * scale * scale
+                weights = rows @ (single if rows.dtype == np.float32 else block) * scale * scale
                 return rows.T @ weights.astype(rows.dtype, copy=False)
 
             return total(term, block.shape[1])

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.pairs import Pairs
 from ooc_precision.runtime.arrays import Array
-from ooc_precision.runtime.errors import InputError, Stopped
+from ooc_precision.runtime.errors import InputError, NoSolutionError, Stopped
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.inverse import invert
 from ooc_precision.solvers.neighborhood.lassos import Lassos
@@ -128,14 +128,9 @@ def _check(
 
 def _refuse_exact_fits(lassos: Lassos, covariance: Covariance, least: float) -> None:
     if not (lassos.outcome[:, 1] < (1 - least) * covariance.diagonal).all():
-        cause = (
-            "S is singular or not positive definite. Raise alpha, or remove duplicated variables."
-            if covariance.shared_fractions is None
-            else "the gaps give each pair other samples, which can leave S indefinite. Raise "
-            "alpha, leave out the variables with most gaps, or use --missing mean."
-        )
-        raise InputError(
-            f"A variable is predicted without error by others, so it has no precision: {cause}"
+        raise NoSolutionError(
+            "A variable is predicted without error by others, so its precision is infinite: S is "
+            "singular or not positive definite. Raise alpha, or remove duplicated variables."
         )
 
 
