@@ -33,7 +33,8 @@ class PartialCorrelationTests(PrecisionEstimator):
     --------
     >>> from ooc_precision import PartialCorrelationTests, datasets
     >>> X = datasets.sample(datasets.chain_precision(10), 1000)
-    >>> edges = PartialCorrelationTests(fdr=0.001).fit(X).edges()
+    >>> model = PartialCorrelationTests(fdr=0.001).fit(X)
+    >>> edges = model.edges()
     >>> len(edges), bool(edges.q_value.max() <= 0.001)
     (9, True)
     """
