@@ -13,6 +13,7 @@ from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 from ooc_precision.runtime.threads import prefetched
 
+_TINY_SHARD = 10  # Samples. So few may all have a gap, while the other shards have enough.
 _CHEAP_VALUES = 2**24  # A pass over so few takes no time next to the start of a fit.
 
 
@@ -165,7 +166,7 @@ def complete_samples(source: Source, run: Run, also: Array | None = None) -> Sou
             f"{n_gaps[worst]:,}, are in {source.describe_variable(worst)}. Leave out such "
             "variables, or for a graph use --missing pairwise."
         )
-        if subset.n_samples < 2:
+        if subset.n_samples < 2 and n > _TINY_SHARD:
             raise InputError(f"{source.label}: {loss}")
         subset.notes.append(Caution(loss))
     return subset
