@@ -1,6 +1,7 @@
 """For each edge, the share of subsamples whose fit keeps it."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,13 +11,16 @@ import scipy.sparse as sp
 from ooc_precision.graph.network import Network
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError, Stopped
+from ooc_precision.runtime.memory import peak_memory
 from ooc_precision.runtime.run import Run
+from ooc_precision.runtime.threads import Result, Task
 from ooc_precision.solvers.solution import Solution
 
 COLUMN = "stability"
 # At the same penalty, smaller subsamples have many times the chance edges of the whole data.
 _SHARE = 0.8
 LEAST_SAMPLES = 4
+_ROOM = 3  # times the peak of the whole fit, for each fit that runs beside others
 
 #: What a fit found, as `edge_keys`, under the heading of the column for its shares.
 Findings = Mapping[str, Array]
@@ -62,14 +66,16 @@ def with_shares(
     """
     votes = {name: np.zeros(len(keys)) for name, keys in findings.items()}
     done, short, cautions = 0, 0, []
+
+    def fit(task: tuple[int, Array]) -> tuple[Findings, bool]:
+        number, rows = task
+        if number < len(subsampling.known):
+            return subsampling.known[number], True
+        return _resumed(refit, rows, number, run)
+
     try:
         with run.phase("Stability", count, "fits") as phase:
-            for number, rows in enumerate(subsampling.draw(count)):
-                if number < len(subsampling.known):
-                    found, converged = subsampling.known[number], True
-                else:
-                    with run.checkpoint.scope(f"stability-{number}"):
-                        found, converged = _resumed(refit, rows, run)
+            for found, converged in _in_turn(fit, enumerate(subsampling.draw(count)), count, run):
                 for name, keys in findings.items():
                     votes[name] += np.isin(keys, found[name], assume_unique=True)
                 done, short = done + 1, short + (not converged)
@@ -89,15 +95,32 @@ def with_shares(
     )
 
 
+def _in_turn(
+    fit: Callable[[Task], Result], tasks: Iterator[Task], count: int, run: Run
+) -> Iterator[Result]:
+    """A fit for each thread where that is safe, as parts of every fit keep only one thread busy.
+
+    Ranks must take their steps together, and a checkpoint follows one fit at a time.
+    """
+    alone = type(run) is not Run or run.checkpoint.enabled or run.threads > count
+    if alone or not run.budget.fits(_ROOM * run.threads * peak_memory()):
+        yield from map(fit, tasks)
+        return
+    while wave := list(itertools.islice(tasks, run.threads)):
+        yield from run.map(fit, wave)
+
+
 def _resumed(
-    refit: Callable[[Array], tuple[Findings, bool]], rows: Array, run: Run
+    refit: Callable[[Array], tuple[Findings, bool]], rows: Array, number: int, run: Run
 ) -> tuple[Findings, bool]:
-    if (saved := run.checkpoint.load("findings")) is not None:
+    name = f"stability-{number}"
+    if (saved := run.checkpoint.load(name)) is not None:
         return saved, True
     run.check()
-    found, converged = refit(rows)
+    with run.checkpoint.scope(name):
+        found, converged = refit(rows)
     if converged:
-        run.checkpoint.save("findings", **found)
+        run.checkpoint.save(name, **found)
     else:
         run.check()
     return found, converged

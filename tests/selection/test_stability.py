@@ -23,12 +23,14 @@ def shares_by_hand(model, x, subsamples, **fixed):
 @pytest.mark.parametrize("cls", estimator_classes().values())
 def test_stability_is_the_share_of_separate_fits_that_keep_an_edge(cls):
     x = np.c_[np.ones(60), np.arange(60) == 7, X]  # Constant in all samples, and in some.
-    model = cls(stability=6, seed=3).fit(x)
+    model = cls(stability=6, seed=3, threads=2).fit(x)
     fixed = {k: getattr(model, f"{k}_") for k in ("alpha", "min_gain") if hasattr(model, f"{k}_")}
     expected = shares_by_hand(model, x, Subsampling(60, 48, 3).draw(6), **fixed)
     assert model.report_.converged and expected.min() < expected.max() == 1
     np.testing.assert_array_equal(model.edges().stability, expected)
-    pd.testing.assert_frame_equal(model.edges().drop(columns="stability"), cls().fit(x).edges())
+    pd.testing.assert_frame_equal(
+        model.edges().drop(columns="stability"), cls(threads=2).fit(x).edges()
+    )
 
 
 @pytest.mark.parametrize(("count", "refits"), [(3, 0), (4, 0), (6, 2)])
