@@ -22,6 +22,7 @@ from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.solution import Solution
 
+from .covariance import DealtCovariance
 from .leader import Leader, round_alike
 from .prepare import prepare, prepare_dealt
 from .ranks import Ranks
@@ -184,7 +185,9 @@ class PrecisionOverRanks(OverRanks, PrecisionEstimator):
             vars(model).update(vars(self))
             model._prepare = lambda part, _: leader.order("prepare", whole.covariance, part._rows)
             # An S that each rank worked out for itself would differ in its last bits.
-            if self._solves_in_step and not (self.precomputed or self.missing == "pairwise"):
+            own_s = self.precomputed or self.missing == "pairwise" or prepared.adjustment
+            dealt = isinstance(prepared.covariance, DealtCovariance)
+            if self._solves_in_step and (dealt or not own_s):
                 model._solve = lambda *arguments: leader.order("solve", *arguments[:-1])
             else:
                 source.notes.append(_UNLIKE)

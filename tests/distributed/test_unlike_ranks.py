@@ -48,7 +48,7 @@ FITS = [
     (Concord(0.4, solver="obs"), WIDE),
     (Concord(0.4, solver="cov"), TALL),
     (Clime(0.35), WIDE),
-    (Clime(0.35, factors=1), TALL),
+    (Clime(0.35, factors=3), TALL),
     (Clime(0.35, solver="admm"), CHAIN),
     (Clime(select="stars", alphas=[0.7, 0.5, 0.3], subsamples=2), CHAIN),
     (GreedyPrecision(max_edges=150), WIDE),
