@@ -48,7 +48,12 @@ def persistence_clusters(heights: Array, neighbors: Any, persistence: float) -> 
     The sweep goes from the highest vertex down. A vertex with no swept neighbour starts a basin;
     any other joins the neighbouring basin with the highest peak. Where basins meet, one whose peak
     is at most `persistence` above the meeting point is merged into the basin it meets.
+
+    Vertices of height 0 are swept by their distance from the others, and join the nearest basin.
+    In the order of their numbers, they would make stripes across an image.
     """
+    from scipy.sparse.csgraph import dijkstra
+
     size = len(heights)
     if neighbors.shape != (size, size):
         raise InputError(
@@ -56,20 +61,29 @@ def persistence_clusters(heights: Array, neighbors: Any, persistence: float) -> 
             "variables. Give a row and a column for each."
         )
     pattern = sp.csr_array(neighbors) != 0
+    pattern, raised = sp.csr_array(pattern + pattern.T), np.flatnonzero(heights > 0)
+    distances = np.zeros(size)
+    if 0 < len(raised) < size:
+        pattern.indices, pattern.indptr = pattern.indices.astype("i4"), pattern.indptr.astype("i4")
+        distances = dijkstra(pattern, indices=raised, unweighted=True, min_only=True)
     # From here on a vertex is known by its rank, so the smaller of two is the higher.
-    order = np.argsort(-heights, kind="stable")
-    higher = sp.csr_array(sp.tril(sp.csr_array(pattern + pattern.T)[order][:, order], -1))
+    order = np.lexsort((distances, -heights))
+    higher = sp.csr_array(sp.tril(pattern[order][:, order], -1))
     level, bounds = heights[order].tolist(), higher.indptr.tolist()
+    distance = distances[order].tolist()
     # A basin is a cluster; a range is all that is connected so far. Each is named by its peak.
     basins, ranges = list(range(size)), list(range(size))
     for vertex in range(size):
         met: dict[int, int] = {}
+        nearer = []
         for other in higher.indices[bounds[vertex] : bounds[vertex + 1]].tolist():
             peak, basin = _root(ranges, other), _root(basins, other)
             met[peak] = min(basin, met.get(peak, basin))
+            if distance[other] < distance[vertex]:
+                nearer.append(basin)
         if met:
             highest = min(met)
-            basins[vertex], ranges[vertex] = min(met.values()), highest
+            basins[vertex], ranges[vertex] = min(nearer or met.values()), highest
             for peak, basin in met.items():
                 ranges[peak] = highest
                 if peak != highest and level[peak] - level[vertex] <= persistence:

@@ -67,3 +67,13 @@ def test_a_model_takes_its_neighbours_by_name_and_refuses_bad_options():
     }.items():
         with pytest.raises(InputError, match=message):
             model.cluster(**options)
+
+
+def test_variables_without_edges_join_the_nearest_region_whatever_their_order():
+    places = np.argwhere(np.ones((7, 8)))
+    steps = abs(places[:, None] - places).sum(axis=2)
+    heights = np.zeros(56, int)
+    heights[[2, 53]] = 5, 3
+    labels = persistence_clusters(heights, sp.csr_array(steps == 1), 0)
+    assert ((labels == labels[2]) == (steps[2] <= steps[53])).all()
+    assert len(set(labels)) == 2
