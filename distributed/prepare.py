@@ -7,7 +7,7 @@ from ooc_precision.covariance.residuals.of_gram import with_basis
 from ooc_precision.covariance.residuals.of_variables import hold_residuals
 from ooc_precision.data.adjustment import Adjustment, Removal
 from ooc_precision.data.missing import Filled, observe
-from ooc_precision.data.ranks import normal_scores
+from ooc_precision.data.nonparanormal import normal_scores
 from ooc_precision.data.source import Source
 from ooc_precision.data.variables import Variables, load_variables
 from ooc_precision.data.views import VariableSubset

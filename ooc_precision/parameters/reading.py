@@ -33,8 +33,8 @@ from ooc_precision.data.missing import (
     shows_empty_samples_cheaply,
     without_empty_samples,
 )
+from ooc_precision.data.nonparanormal import LikeTraining, normal_scores
 from ooc_precision.data.opening import open_source
-from ooc_precision.data.ranks import LikeTraining, normal_scores
 from ooc_precision.data.source import Source
 from ooc_precision.data.square import AS_PRECOMPUTED, is_triangle, whole_matrix
 from ooc_precision.data.tables.grid import table_behind
