@@ -15,7 +15,7 @@ from ooc_precision.covariance.sample import SampleCovariance
 from ooc_precision.covariance.stored import DenseCovariance
 from ooc_precision.data.adjustment import Adjustment, Removal
 from ooc_precision.data.missing import Filled, Observed, observe
-from ooc_precision.data.source import MAX_VARIABLES, Source, listing
+from ooc_precision.data.source import MAX_VARIABLES, Source, cautions_of, listing
 from ooc_precision.data.variables import Variables, hold, load_variables
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
@@ -73,9 +73,10 @@ def check_shape(source: Source) -> None:
             "required. Give a column for each variable."
         )
     if n < 2:
+        remedy = " ".join(cautions_of(source)) or "If rows are variables, use --transpose."
         raise InputError(
             f"{source.label} has {n} sample{'s' * (n != 1)} of {p:,} variables, and a covariance "
-            "needs at least 2. If rows are variables, use --transpose."
+            f"needs at least 2. {remedy}"
         )
     if p > MAX_VARIABLES:
         raise InputError(

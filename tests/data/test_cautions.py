@@ -191,3 +191,9 @@ def test_s_given_as_samples_is_sent_to_precomputed():
         GraphicalLasso(0.2).fit(S)
     with pytest.raises(InputError, match=r"triangle.*--precomputed"):
         GraphicalLasso(0.2).fit(LOWER)
+
+
+def test_a_transposed_long_table_is_not_told_to_transpose():
+    long = pd.DataFrame(normal(20, 5), columns=list("abcde")).add_prefix("s", axis=0).stack()
+    with pytest.raises(InputError, match=r"1 sample.*long table"):
+        GraphicalLasso(transpose=True).fit(long.to_frame("count"))
