@@ -15,8 +15,8 @@ from ooc_precision import GraphicalLasso
 from ooc_precision.linalg.ordering import clusters
 from ooc_precision.linalg.pattern import Pattern
 from ooc_precision.runtime.arrays import Array
-from ooc_precision.solvers.glasso import bigquic
-from ooc_precision.solvers.glasso.control import Control
+from ooc_precision.solvers.glasso.bigquic import steps as bigquic
+from ooc_precision.solvers.glasso.job import Control
 from ooc_precision.solvers.glasso.problem import Problem
 
 _ALPHA, _BLOCKS, _SIDE = 0.5, 20, 20
@@ -51,7 +51,7 @@ def columns_per_sweep(pattern: Pattern, blocks: list[Array]) -> int:
 def _objective(problem: Problem, x: Array) -> float:
     factor = splu(problem.pattern.matrix(x).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
     log_det = np.log(abs(factor.U.diagonal())).sum()
-    return problem.objective(x, log_det) + 2 * float(np.log(problem.spread).sum())
+    return problem.objective(x, log_det) + 2 * float(np.log(problem.std).sum())
 
 
 def _traced(x: Array, blocks: str) -> _Trace:

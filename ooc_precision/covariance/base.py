@@ -9,6 +9,13 @@ from ooc_precision.covariance.pairs import PairList
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.run import Run
 
+ROUGH_DEPTH = 512  # samples for each product in float32, which bounds its rounding
+
+
+def rounding_error(n_samples: int, depth: int) -> float:
+    """Of a float32 product of unit vectors: a sum of k terms is off by k half-units at most."""
+    return (min(n_samples, depth) + n_samples // depth + 4) * float(np.finfo(np.float32).eps)
+
 
 class Covariance(ABC):
     """S over the variables that are not constant. Every answer is accurate to float64."""
@@ -42,6 +49,16 @@ class Covariance(ABC):
     @abstractmethod
     def product(self, weights: Any, run: Run) -> Array:
         """The dense weights @ S, for CSR weights. The caller budgets for it."""
+
+    def rough_correlations(self, rows: Array, columns: Array, run: Run) -> Array:
+        """A block of S over the roots of its diagonal, in float32 and to within `rough_error`."""
+        block, std = self.block(rows, columns, run), np.sqrt(self.diagonal)
+        block /= std[rows, None]
+        return np.divide(block, std[columns], out=np.empty(block.shape, np.float32))
+
+    @property
+    def rough_error(self) -> float:
+        return rounding_error(self.n_samples, ROUGH_DEPTH)
 
     def sample_magnitudes(
         self, run: Run, side: int = 1000, rng: np.random.Generator | None = None

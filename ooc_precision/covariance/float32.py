@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ooc_precision.covariance.base import ROUGH_DEPTH, rounding_error
 from ooc_precision.data.panel import Panel
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.jit import kernel
@@ -23,6 +24,21 @@ def _rounded(panel: Panel, samples: slice) -> Array:
     return Panel(values, panel.shift, panel.factor).dense(np.float32)
 
 
+def rough_products(left: Panel, right: Panel, out: Array, run: Run) -> None:
+    """out[i, j] = left[i] · right[j] in float32, for vectors of at most unit length."""
+    width = max(_SIDE // 2, -(-len(right) // run.free_threads))
+
+    def fill(columns: slice) -> None:
+        for samples in spans(left.length, ROUGH_DEPTH):
+            a, b = _rounded(left, samples), _rounded(right[columns], samples).T
+            if samples.start == 0:
+                np.matmul(a, b, out=out[:, columns])
+            else:
+                out[:, columns] += a @ b
+
+    run.map(fill, spans(len(right), width))
+
+
 class Float32Filter:
     name = "float32"
     tile_shape = (_SIDE, 4 * _SIDE)
@@ -30,9 +46,7 @@ class Float32Filter:
     def __init__(self, left: Panel, threshold: float, run: Run) -> None:
         self._left, norms = _unit(left, run)
         self._row_limits = threshold / norms
-        # A sum of k products of unit vectors is off by at most k half-units in the last place.
-        terms = min(left.length, _DEPTH) + left.length // _DEPTH + 4
-        self._margin = terms * float(np.finfo(np.float32).eps)
+        self._margin = rounding_error(left.length, _DEPTH)
 
     def load(self, right: Panel, run: Run) -> None:
         self._right, norms = _unit(right, run)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ooc_precision.covariance.base import Covariance
+from ooc_precision.covariance.float32 import rough_products
 from ooc_precision.covariance.pairs import PairList
 from ooc_precision.covariance.resume import ScreenLog
 from ooc_precision.covariance.screen import Screen, dense_products
@@ -96,14 +97,33 @@ class SampleCovariance(Covariance):
 
     def block(self, rows: Array, columns: Array, run: Run) -> Array:
         out = np.empty((len(rows), len(columns)))
+        for strip, left, part, right in self._tiles(rows, columns, run):
+            dense_products(left, right, out[strip, part], run)
+        return out
+
+    def rough_correlations(self, rows: Array, columns: Array, run: Run) -> Array:
+        out = np.empty((len(rows), len(columns)), np.float32)
+
+        def unit(panel: Panel, variables: Array) -> Panel:
+            return Panel(
+                panel.values, panel.shift, panel.factor / np.sqrt(self.diagonal[variables])
+            )
+
+        for strip, left, part, right in self._tiles(rows, columns, run):
+            sides = unit(left, rows[strip]), unit(right, columns[part])
+            rough_products(*sides, out[strip, part], run)
+        return out
+
+    def _tiles(
+        self, rows: Array, columns: Array, run: Run
+    ) -> Iterator[tuple[slice, Panel, slice, Panel]]:
         width = self.variables.stream_width(run)
         parts = spans(len(columns), width)
         for strip in spans(len(rows), 3 * width):
             left = self.variables.panel(rows[strip])
             panels = self.variables.panels(columns[part] for part in parts)
             for part, right in zip(parts, panels, strict=True):
-                dense_products(left, right, out[strip, part], run)
-        return out
+                yield strip, left, part, right
 
     def product(self, weights: Any, run: Run) -> Array:
         out = np.empty((weights.shape[0], self.n_variables))

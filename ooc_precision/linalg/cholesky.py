@@ -3,6 +3,8 @@
 BLAS sees a panel stored by rows as its transpose: the rows [U11 U12] of the upper factor.
 """
 
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,27 @@ from ooc_precision.linalg.pattern import Pattern
 from ooc_precision.linalg.symbolic import Elimination, build_supernodes
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.jit import bare_kernel
+from ooc_precision.runtime.run import Run
+
+_STRIP = 256  # columns: enough for BLAS to reach its speed
+_FLOPS_AT_ONCE = 1e10  # between two looks at the clock
+
+
+@contextlib.contextmanager
+def _watched(name: str, total: int, run: Run | None) -> Iterator[Callable[[int], None]]:
+    """Steps that show progress, and of which any but the last may be followed by `Stopped`."""
+    with contextlib.ExitStack() as stack:
+        phase, done = None, 0
+
+        def advance(count: int) -> None:
+            nonlocal phase, done
+            done += count
+            if run is not None and done < total:
+                phase = phase or stack.enter_context(run.phase(name, total, "columns"))
+                phase.advance(count)
+                run.check()
+
+        yield advance
 
 
 class SparseCholesky:
@@ -38,18 +61,30 @@ class SparseCholesky:
         fronts = plan.depths * (np.diff(plan.first) + plan.depths)
         self._work = np.empty(int(fronts.max()) + 1)
 
-    def factor(self, x: Array) -> float | None:
+    def factor(self, x: Array, run: Run | None = None) -> float | None:
         """The log-determinant, or None if the matrix is not positive definite."""
         self._panels.fill(0)
         self._panels[self._places] = x
-        if not _factor(self._nodes, self._panels, self._work, np.zeros(1, np.int32)):
-            return None
+        info = np.zeros(1, np.int32)
+        with _watched("Factorising", self._size, run) as advance:
+            column = 0
+            while column < self._size:
+                reached = _factor(self._nodes, column, self._panels, self._work, info)
+                if info[0] != 0:
+                    return None
+                advance(reached - column)
+                column = reached
         log_det = 2 * float(np.log(self._panels[self._places[: self._size]]).sum())
         return log_det if np.isfinite(log_det) else None
 
-    def selected_inverse(self) -> Array:
+    def selected_inverse(self, run: Run | None = None) -> Array:
         """The inverse on the pattern. This uses up the factor."""
-        _invert(self._nodes, self._panels, self._work, np.zeros(1, np.int32))
+        left = len(self._nodes.first) - 1
+        with _watched("Inverting", left, run) as advance:
+            while left:
+                done = _invert(self._nodes, left, self._panels, self._work, np.zeros(1, np.int32))
+                advance(done)
+                left -= done
         return self._panels[self._places]
 
     def inverse_columns(self, places: slice, negligible: float) -> tuple[Array, Array]:
@@ -101,25 +136,47 @@ def _parts(nodes: Any, node: int) -> tuple[int, int, int, int]:
 
 
 @bare_kernel
-def _factor(nodes: Any, panels: Array, work: Array, info: Array) -> bool:
-    for node in range(len(nodes.first) - 1):
+def _factor(nodes: Any, column: int, panels: Array, work: Array, info: Array) -> int:
+    """Go on from a column for a while, in strips of supernodes. Returns the column reached."""
+    flops = 0.0
+    while column < len(nodes.owner) and flops < _FLOPS_AT_ONCE:
+        node = nodes.owner[column]
         w, r, start, middle = _parts(nodes, node)
-        own, under = panels[start:], panels[middle:]
-        potrf((UPPER, w, own, w, info))
+        done = column - nodes.first[node]
+        strip = min(w - done, _STRIP)
+        rest, corner = w - done - strip, start + done * (w + 1)
+        own, after, under = panels[corner:], panels[corner + strip * w :], panels[middle + done :]
+        potrf((UPPER, strip, own, w, info))
         if info[0] != 0:
-            return False
+            break
+        if rest + r > 0:
+            trsm((LEFT, UPPER, TRANSPOSED, PLAIN, strip, rest + r, 1.0, own, w, after, w))
+        if rest > 0:
+            syrk((UPPER, TRANSPOSED, rest, strip, -1.0, after, w, 1.0, after[strip:], w))
+        if rest > 0 and r > 0:
+            gemm(
+                (TRANSPOSED, PLAIN, rest, r, strip, -1.0, after, w, under, w, 1.0, under[strip:], w)
+            )
         if r > 0:
-            trsm((LEFT, UPPER, TRANSPOSED, PLAIN, w, r, 1.0, own, w, under, w))
-            syrk((UPPER, TRANSPOSED, r, w, 1.0, under, w, 0.0, work, r))
+            syrk((UPPER, TRANSPOSED, r, strip, 1.0, under, w, 1.0 if done else 0.0, work, r))
+        if r > 0 and rest == 0:
             _exchange(nodes, node, panels, work, np.bool_(False))
-    return True
+        column, flops = column + strip, flops + (strip + 20.0) * (rest + r + strip) ** 2
+    return column
 
 
 @bare_kernel
-def _invert(nodes: Any, panels: Array, work: Array, info: Array) -> None:
-    """Takahashi's recurrence from the root down: W12 = -Y W22 and W11 = (U11ᵀU11)⁻¹ - W12 Yᵀ."""
-    for node in range(len(nodes.first) - 2, -1, -1):
+def _invert(nodes: Any, left: int, panels: Array, work: Array, info: Array) -> int:
+    """Takahashi's recurrence from the root down: W12 = -Y W22 and W11 = (U11ᵀU11)⁻¹ - W12 Yᵀ.
+
+    Works for a while on the last of the supernodes that are left, and returns how many it did.
+    """
+    flops = 0.0
+    for node in range(left - 1, -1, -1):
+        if flops > _FLOPS_AT_ONCE:
+            return left - 1 - node
         w, r, start, middle = _parts(nodes, node)
+        flops += 2 * (w + 20.0) * (w + r) ** 2
         own, under = panels[start:], panels[middle:]
         y = work[r * r :]
         if r > 0:
@@ -131,6 +188,7 @@ def _invert(nodes: Any, panels: Array, work: Array, info: Array) -> None:
         potri((UPPER, w, own, w, info))
         if r > 0:
             gemm((PLAIN, TRANSPOSED, w, w, r, -1.0, under, w, y, w, 1.0, own, w))
+    return left
 
 
 _SOLVED, _ON_PATH = 1, 2

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ooc_precision.linalg.cg import ConjugateGradients, NotDefinite
 from ooc_precision.linalg.cholesky import SparseCholesky
@@ -12,7 +13,8 @@ from ooc_precision.linalg.symbolic import plan_elimination
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.run import Run
 
-_MOST_FILL = 300  # entries of a factor for each entry of the matrix, beyond which CG is cheaper
+_ALWAYS_DENSE = 700  # Up to this many variables, a dense factor costs less than an ordering.
+_MOST_FILL = 1000  # entries of a factor for each entry of the matrix, beyond which CG is cheaper
 
 
 def schur_log_determinant(pattern: Pattern, x: Array, tol: float, run: Run) -> float | None:
@@ -45,29 +47,43 @@ def schur_log_determinant(pattern: Pattern, x: Array, tol: float, run: Run) -> f
     def blocks(task: slice) -> float:
         workspace = solver.workspace()
         parts = spans(task.stop, solver.lanes, task.start)
-        return sum(block(solver, rows, workspace) for rows in parts)
+        found = sum(block(solver, rows, workspace) for rows in parts)
+        phase.advance(task.stop - task.start)
+        return found
 
     try:
         solver = ConjugateGradients(pattern, x, run)
-        scaled_log_det = sum(run.map(blocks, solver.tasks(pattern.size)))
+        with run.phase("Log-determinant", pattern.size, "variables") as phase:
+            scaled_log_det = sum(run.map(blocks, solver.tasks(pattern.size)))
     except np.linalg.LinAlgError:
         return None
     return scaled_log_det + float(np.log(x[: pattern.size]).sum())
 
 
-def log_determinant(matrix: Any, run: Run) -> float:
-    """By a sparse factor where that is small, else by solves. Raises `NotDefinite`."""
-    pattern, x = Pattern.of(matrix)
-    if pattern.size == 0:
-        return 0.0
+def pattern_log_determinant(pattern: Pattern, x: Array, run: Run) -> float | None:
+    """By a factor where that is cheap and fits, else by solves. None if it is not definite."""
+    pattern, x = pattern.support(x)
+    if pattern.size <= _ALWAYS_DENSE:
+        return dense_log_determinant(lapack.dpotrf(pattern.dense(x).T, clean=0, overwrite_a=1))
     plan = None
     if run.budget.fits(metis_bytes(pattern)):
         plan = plan_elimination(pattern, min(_MOST_FILL * len(x), run.budget.free() / 8))
-    if plan is not None and run.budget.fits(plan.n_bytes):
-        with run.threaded_blas(plan.flops, plan.largest_front):
-            log_det = SparseCholesky(pattern, plan).factor(x)
-    else:
-        log_det = schur_log_determinant(pattern, x, 1e-5, run)
+    if plan is None or not run.budget.fits(plan.n_bytes):
+        return schur_log_determinant(pattern, x, 1e-5, run)
+    with run.threaded_blas(plan.flops, plan.largest_front):
+        return SparseCholesky(pattern, plan).factor(x, run)
+
+
+def dense_log_determinant(factored: tuple[Array, int]) -> float | None:
+    """From what LAPACK's Cholesky returns."""
+    factor, failed = factored
+    log_det = np.nan if failed else 2 * float(np.log(factor.diagonal()).sum())
+    return log_det if np.isfinite(log_det) else None
+
+
+def log_determinant(matrix: Any, run: Run) -> float:
+    """Raises `NotDefinite`."""
+    log_det = pattern_log_determinant(*Pattern.of(matrix), run) if matrix.shape[0] else 0.0
     if log_det is None:
         raise NotDefinite("The matrix is not positive definite.")
     return log_det

@@ -33,22 +33,26 @@ def nested_dissection(starts: Array, neighbours: Array) -> Array:
     return _ask(None, starts, neighbours)
 
 
-def partition(n_parts: int, starts: Array, neighbours: Array, weights: Array) -> Array:
-    """The part of each vertex."""
-    return _ask(int(n_parts), starts, neighbours, weights)
+def partition(
+    n_parts: int, starts: Array, neighbours: Array, weights: Array, halving: bool = False
+) -> Array:
+    """The part of each vertex. With `halving`, parts with near numbers lie near each other."""
+    return _ask((int(n_parts), halving), starts, neighbours, weights)
 
 
-def _ask(n_parts: int | None, *arrays: Array) -> Array:
+def _ask(parts: tuple[int, bool] | None, *arrays: Array) -> Array:
     run, began = current_run(), time.monotonic()
 
     def check() -> None:
         if run is not None and time.monotonic() - began > _GRACE_SECONDS:
             run.check()
 
-    buffers = (pickle.PickleBuffer(np.ascontiguousarray(each, np.int64).data) for each in arrays)
+    # A buffer of a memoryview crashes the collector while an exception is in flight.
+    wide: list[Any] = [np.ascontiguousarray(each, np.int64) for each in arrays]
+    buffers = map(pickle.PickleBuffer, wide)
     server = _servers.setdefault(os.getpid(), _Server())
     with contextlib.nullcontext() if run is None else run.apart():
-        return np.frombuffer(server.ask((n_parts, *buffers), check), np.int64).copy()
+        return np.frombuffer(server.ask((parts, *buffers), check), np.int64).copy()
 
 
 class _Server:

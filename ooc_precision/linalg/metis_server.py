@@ -9,17 +9,20 @@ import pickle
 from typing import Any
 
 
-def answer(n_parts: int | None, *buffers: bytes) -> bytes:
+def answer(parts: tuple[int, bool] | None, *buffers: bytes) -> bytes:
     """The elimination order, or each vertex's part, of a graph given as 64-bit integers."""
     import pymetis
 
     found: Any
     starts, neighbours, *weights = (memoryview(buffer).cast("q") for buffer in buffers)
     graph = pymetis.CSRAdjacency(starts, neighbours)
-    if n_parts is None:
+    if parts is None:
         found = pymetis.nested_dissection(graph)[0]
     else:
-        found = pymetis.part_graph(n_parts, graph, eweights=weights[0])[1]
+        n_parts, halving = parts
+        found = pymetis.part_graph(n_parts, graph, eweights=weights[0], recursive=halving or None)[
+            1
+        ]
     return array.array("q", found).tobytes()
 
 

@@ -30,9 +30,7 @@ def clusters(pattern: Pattern, weights: Array, largest: int) -> list[Array]:
     count = -(-pattern.size // int(0.95 * largest + 1)) if pattern.size > largest else 1
     labels = np.arange(pattern.size) * count // pattern.size
     if count > 1 and pattern.n_edges > 0:
-        starts, neighbours, edges = pattern.adjacency
-        levels = (1 + 100 * weights / max(weights.max(), 1e-300)).astype(np.int64)
-        labels = metis.partition(count, starts, neighbours, levels[edges])
+        labels = metis.partition(count, *_weighted(pattern, weights))
     order, bounds = np.argsort(labels, kind="stable"), offsets(np.bincount(labels))
     # METIS may leave a part empty or too large.
     return [
@@ -40,3 +38,17 @@ def clusters(pattern: Pattern, weights: Array, largest: int) -> list[Array]:
         for first, last in itertools.pairwise(bounds)
         for part in spans(last, largest, first)
     ]
+
+
+def nested_clusters(pattern: Pattern, weights: Array, size: int) -> Array:
+    """An order in which each run of about `size` variables, or of twice that, is a cluster."""
+    if pattern.n_edges == 0 or pattern.size <= size:
+        return np.arange(pattern.size)
+    labels = metis.partition(-(-pattern.size // size), *_weighted(pattern, weights), halving=True)
+    return np.argsort(labels, kind="stable")
+
+
+def _weighted(pattern: Pattern, weights: Array) -> tuple[Array, Array, Array]:
+    starts, neighbours, edges = pattern.adjacency
+    levels = (1 + 100 * weights / max(weights.max(), 1e-300)).astype(np.int64)
+    return starts, neighbours, levels[edges]

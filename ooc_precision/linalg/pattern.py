@@ -55,10 +55,11 @@ class Pattern:
 
     def find(self, rows: Array, columns: Array) -> Array:
         """The edge that joins each pair, given in either order, or -1."""
-        wanted = self.key(np.minimum(rows, columns), np.maximum(rows, columns))
-        keys = np.append(self.key(self.rows, self.columns), np.iinfo(np.int64).max)
-        places = np.searchsorted(keys, wanted)
-        return np.where(keys[places] == wanted, places, -1)
+        return find_in_rows(self.row_starts, self.columns, rows, columns)
+
+    @functools.cached_property
+    def row_starts(self) -> Array:
+        return offsets(np.bincount(self.rows, minlength=self.size))
 
     def key(self, rows: Array, columns: Array) -> Array:
         """Numbers that sort pairs into a pattern's order."""
@@ -101,6 +102,24 @@ class Pattern:
         """The edge values of the same matrix, scaled to a unit diagonal."""
         scale = x[: self.size] ** -0.5
         return x[self.size :] * scale[self.rows] * scale[self.columns]
+
+
+def find_in_rows(starts: Array, listed: Array, rows: Array, columns: Array) -> Array:
+    """Where each pair, in either order, stands in an upper triangle with ascending rows; or -1."""
+    out = np.empty(len(rows), np.int64)
+    _find(starts, *(np.ascontiguousarray(each, np.int32) for each in (listed, rows, columns)), out)
+    return out
+
+
+@bare_kernel
+def _find(starts: Array, listed: Array, rows: Array, columns: Array, out: Array) -> None:
+    for pair in range(len(rows)):
+        i, j = min(rows[pair], columns[pair]), max(rows[pair], columns[pair])
+        low, count = starts[i], starts[i + 1] - starts[i]
+        while count > 1:
+            half = count >> 1
+            low, count = low + half * (listed[np.uint64(low + half)] <= j), count - half
+        out[pair] = low if count and listed[low] == j else -1
 
 
 @bare_kernel

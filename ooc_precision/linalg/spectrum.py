@@ -11,6 +11,7 @@ from ooc_precision.runtime.arrays import Array
 
 _RISK = 1e-9
 _DOMINANCE_STEPS, _LANCZOS_STEPS = 6, 600
+_QUICK_ENTRIES = 10**8  # times steps, which take about a second
 
 
 def eigenvalue_bounds(
@@ -60,3 +61,11 @@ def is_definite(pattern: Pattern, x: Array) -> bool:
         v = 1 + image
     matrix = pattern.off_diagonal(edges)
     return eigenvalue_bounds(lambda u: u + matrix @ u, pattern.size, _LANCZOS_STEPS)[0] > 0
+
+
+def shift_to_definite(pattern: Pattern, x: Array) -> float:
+    """A share by which to raise the diagonal, so that the matrix is shown to be definite."""
+    matrix = pattern.off_diagonal(pattern.normalised(x))
+    steps = int(np.clip(_QUICK_ENTRIES // len(x), 30, _LANCZOS_STEPS))
+    lowest = eigenvalue_bounds(lambda u: u + matrix @ u, pattern.size, steps)[0]
+    return 0.0 if lowest > 0 else 1e-3 - 1.1 * lowest

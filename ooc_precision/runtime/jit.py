@@ -50,7 +50,7 @@ def _use_cache(dispatcher: Any, options: str) -> None:
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, without the GIL.
 
-    The cache notices edits to the kernel's own file only, so keep its callees there.
+    The cache notices edits to its file and to those of its callees, but not to other constants.
     """
     return _compile(function, fastmath=_FAST_MATH)
 

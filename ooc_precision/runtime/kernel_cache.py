@@ -6,6 +6,7 @@ trusts what it reads. Here a file is named after what it holds, and carries a ch
 
 import contextlib
 import hashlib
+import inspect
 import pickle
 import sys
 import time
@@ -31,12 +32,14 @@ class KernelCache(caching.FunctionCache):
         super().__init__(function)
         self._options, self._codegen = options, codegen
         self._source = repr(self._impl.locator.get_source_stamp()).encode()
+        for path in sorted(_callee_files(function) - {function.__code__.co_filename}):
+            self._source += hashlib.sha256(Path(path).read_bytes()).digest()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Numba would refresh the context here, which imports its whole compiler.
         rtsys.initialize(context)
         with contextlib.suppress(Exception):  # Unpickling lets errors of every kind through.
-            if payload := self._read(signature) or self._adopt(signature):
+            if payload := self._read(signature):
                 return self._impl.rebuild(context, pickle.loads(payload))
         return None
 
@@ -54,14 +57,6 @@ class KernelCache(caching.FunctionCache):
                     cleanup.callback(_remove, lock)
                     _wait_for_lock(cleanup.enter_context(lock.open("ab")))
             yield
-
-    def _adopt(self, signature: Any) -> bytes | None:
-        """Take over an entry of Numba's own cache, if it is the code that its index says."""
-        entry = self._cache_file.load(self._index_key(signature, self._codegen))
-        if entry is None or entry[3].args != tuple(signature):
-            return None
-        self._write(signature, payload := serialize.dumps(entry))
-        return payload
 
     def _path(self, signature: Any) -> Path:
         _, *processor_and_code = self._index_key(signature, self._codegen)
@@ -91,6 +86,20 @@ class KernelCache(caching.FunctionCache):
             partial.replace(path)
         except OSError:
             _remove(partial)
+
+
+def _callee_files(function: Any) -> set[str]:
+    """The files of the kernels and intrinsics that a kernel may call, as it holds their code."""
+    names, scope, files = function.__code__.co_names, function.__globals__, set()
+    used = [scope[name] for name in names if name in scope]
+    for module in [each for each in used if inspect.ismodule(each)]:
+        if module.__name__.startswith("ooc_precision"):
+            used += [getattr(module, name, None) for name in names]
+    for callee in used:
+        inner = getattr(callee, "py_func", None) or getattr(callee, "_defn", None)
+        if inspect.isfunction(inner) and inner.__module__.startswith("ooc_precision"):
+            files |= {inner.__code__.co_filename} | _callee_files(inner)
+    return files
 
 
 def _describe(kind: Any) -> Any:

@@ -22,6 +22,10 @@ class Strongest:
         rows, variables = as_indices(rows), as_indices(variables)
         _insert(rows, variables, scores, self._starts, self._variables, self._scores)
 
+    def floors(self) -> Array:
+        """The score that each row would drop next. Every quota must be positive."""
+        return self._scores[self._starts[1:] - 1]
+
     def kept(self) -> Pairs:
         """The rows, variables and scores."""
         rows = np.repeat(np.arange(self._shape[0], dtype=np.int32), np.diff(self._starts))

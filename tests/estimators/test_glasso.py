@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from glasso_oracle import judge
@@ -10,9 +12,11 @@ from harness.targets.glasso import SOLVERS, forced
 from ooc_precision import BudgetError, GraphicalLasso, InputError, datasets
 from ooc_precision.covariance.sample import SampleCovariance
 from ooc_precision.runtime.run import Run
-from ooc_precision.solvers.glasso import choice, limits, sweeps
+from ooc_precision.solvers.glasso import choice, limits
 from ooc_precision.solvers.glasso.bigquic import steps
 from ooc_precision.solvers.glasso.components import screen_level
+from ooc_precision.solvers.glasso.newton import steps as newton
+from ooc_precision.solvers.glasso.sweeps import convergence, iterate
 
 
 def chain(p, n=100, seed=0):
@@ -55,24 +59,39 @@ def test_random_problems(seed):
     assert_certified(x, model.fit(x))
 
 
-def test_auto_solves_weak_coupling_by_rows_and_hubs_by_a_factor():
-    weak, hubs = chain(1200), factors_over_chain(1200)
-    for x, alpha, expected in [(weak, 0.36, {"local"}), (hubs, 0.45, {"sparse", "dense"})]:
-        model = GraphicalLasso(alpha).fit(x)
-        assert sum(model.report_.solvers.get(name, 0) for name in expected) > 500
-        assert_certified(x, model)
+@pytest.mark.parametrize(
+    ("x", "alpha", "expected"),
+    [(chain(1200), 0.36, "local"), (factors_over_chain(1200), 0.45, "sweeps")],
+    ids=["weak", "hubs"],
+)
+def test_auto_gives_weak_coupling_to_local_solves_and_hubs_to_the_sweeps(x, alpha, expected):
+    model = GraphicalLasso(alpha).fit(x)
+    assert model.report_.solvers[expected] > 500
+    assert not model.report_.solvers.keys() & {"dense", "sparse", "bigquic"}
+    assert_certified(x, model)
 
 
-def test_clusters_are_swept_where_the_whole_is_too_large(monkeypatch):
-    calls, sweep_clusters = [], sweeps.sweep_clusters
-    monkeypatch.setattr(sweeps, "CLUSTER", 120)
-    monkeypatch.setattr(choice, "_SWEPT_WHOLE", 100)
-    monkeypatch.setattr(choice.Solvers, "_cold_time", lambda *_: np.inf)
-    monkeypatch.setattr(choice.Solvers, "_sweep_time", lambda *_: 100.0)
-    monkeypatch.setattr(sweeps, "sweep_clusters", lambda *a: calls.append(1) or sweep_clusters(*a))
-    x = smooth_voxels(10)
-    assert_certified(x, forced("sparse", 0.5).fit(x))
-    assert calls
+@pytest.mark.parametrize("solver", SOLVERS[1:])
+def test_a_forced_solver_is_the_one_that_runs(solver):
+    started = {"sweeps"} if solver in ("dense", "sparse") else set()
+    ran = forced(solver, 0.35).fit(chain(300)).report_.solvers.keys() - {"isolated", "small"}
+    assert ran == {solver} | started
+
+
+def test_a_solver_that_gives_way_hands_on_its_iterate_and_is_named(monkeypatch):
+    x, starts, solve = factors_over_chain(200), [], newton.solve
+
+    def give_way(self, goal):
+        if self.count == 6:
+            raise convergence.GiveWay
+
+    monkeypatch.setattr(convergence.Sweeps, "_judge_progress", give_way)
+    monkeypatch.setattr(newton, "solve", lambda *a: starts.append(a[::2]) or solve(*a))
+    model = GraphicalLasso(0.3).fit(x)
+    assert model.report_.solvers["sweeps"] == model.report_.solvers["dense"] > 190
+    problem, start = starts[0]
+    assert np.count_nonzero(start[problem.size :]) == pytest.approx(model.report_.n_edges, rel=0.1)
+    assert_certified(x, model)
 
 
 def test_bigquic_in_many_blocks_from_a_divided_start(monkeypatch):
@@ -99,7 +118,7 @@ def test_an_edge_that_the_screen_did_not_keep_is_found(solver):
 def test_too_few_iterations_give_a_definite_result_and_a_true_bound(solver):
     x = factors_over_chain(120, 40) if solver != "local" else chain(120)
     with pytest.warns(ConvergenceWarning, match="max_iter"):
-        model = forced(solver, 0.3, max_iter=1, tol=1e-8).fit(x)
+        model = forced(solver, 0.3, max_iter=1, tol=1e-8 if solver != "sweeps" else 1e-12).fit(x)
     assert not model.report_.converged
     assert judge(x, model)[0] <= model.report_.kkt_residual + 1e-7
 
@@ -169,15 +188,39 @@ def test_threads_do_not_change_the_result():
     assert (two != again).nnz == 0
 
 
-@pytest.mark.parametrize("solver", ["bigquic", "dense", "sparse"])
-def test_candidates_left_out_by_mistake_come_back(solver, monkeypatch):
-    def begin(self, problem, start, resumed):
-        narrowed = problem.watching_others(np.arange(0, problem.pattern.n_edges, 2))
-        return narrowed, narrowed.forest_start()
+@pytest.mark.parametrize("solver", SOLVERS[1:])
+def test_a_bridge_that_was_dropped_by_mistake_comes_back(solver, monkeypatch):
+    """Without it the halves of a chain are independent, so no solver computes their W."""
+    x, solve, dropped = chain(160, 2000), choice.Choice.solve, []
 
-    monkeypatch.setattr(choice.Solvers, "begin", begin)
-    x = chain(700)
-    assert_certified(x, forced(solver, 0.35).fit(x))
+    def without_bridge(self, job):
+        if not dropped:
+            problem, start = job.fixed_pattern
+            across = (problem.pattern.rows < 80) & (problem.pattern.columns >= 80)
+            dropped.append(across.sum())
+            problem, start = problem.restricted(~across, start)
+            job = dataclasses.replace(job, problem=problem, start=start, advanced=True)
+            self.used.append(solver)
+        return solve(self, job)
+
+    monkeypatch.setattr(choice.Choice, "solve", without_bridge)
+    monkeypatch.setattr(iterate.Iterate, "admit_candidates", lambda self, near: (0.0, True))
+    monkeypatch.setattr(iterate.Iterate, "_accept", lambda self, proposal: True)
+    model = forced(solver, 0.36).fit(x)
+    assert dropped == [1]
+    assert model.report_.solvers == {solver: 160}
+    assert model.precision_[79, 80] != 0
+    assert_certified(x, model)
+
+
+@pytest.mark.parametrize(("p", "solver"), [(60, "small"), (130, "sweeps")])
+def test_nearly_collinear_variables_do_not_stall(p, solver):
+    rng = np.random.default_rng(3)
+    x = rng.standard_normal((150, 4)) @ rng.standard_normal((4, p))
+    x += 1e-4 * rng.standard_normal(x.shape)
+    model = GraphicalLasso(0.004, max_iter=40).fit(x)
+    assert model.report_.solvers == {solver: p}
+    assert_certified(x, model)
 
 
 def test_a_rare_tail_that_cannot_fit_is_refused_before_the_screen(monkeypatch):

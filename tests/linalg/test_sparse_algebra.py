@@ -77,3 +77,16 @@ def test_clusters_cover_each_variable_once_within_the_size(matrix):
     parts = clusters(pattern, abs(x[pattern.size :]), 25)
     assert sorted(np.concatenate(parts)) == list(range(pattern.size))
     assert all(0 < len(part) <= 25 for part in parts)
+
+
+def test_a_wide_supernode_is_factored_in_strips():
+    rng = np.random.default_rng(0)
+    shape = rng.standard_normal((700, 700)) * (rng.random((700, 700)) < 0.02)
+    matrix = shape @ shape.T + np.eye(700)
+    pattern, x = Pattern.of(matrix)
+    factor = SparseCholesky(pattern, plan := plan_elimination(pattern))
+    assert np.diff(plan.first).max() > 512
+    assert factor.factor(x) == pytest.approx(np.linalg.slogdet(matrix)[1])
+    np.testing.assert_allclose(
+        factor.selected_inverse(), pattern.gather(np.linalg.inv(matrix)), atol=1e-10
+    )

@@ -5,7 +5,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ooc_precision import BudgetError, Clime, GraphicalLasso, InputError, NeighborhoodSelection
 from ooc_precision.covariance.sample import SampleCovariance
-from ooc_precision.solvers.glasso import sweeps
+from ooc_precision.solvers.glasso.sweeps.sweep import Sweep
 
 ALPHAS = [0.6, 0.5, 0.4, 0.3]
 WIDE = chain(50, 80)
@@ -113,8 +113,8 @@ def test_a_stop_before_any_point_gives_the_empty_graph(options, monkeypatch):
 
 def test_around_a_common_factor_a_warm_point_needs_fewer_sweeps(monkeypatch):
     x = chain(200, 150) + np.random.default_rng(0).standard_normal((200, 1))
-    counted, sweep_rows = [], sweeps.sweep_rows
-    monkeypatch.setattr(sweeps, "sweep_rows", lambda *a: counted.append(0) or sweep_rows(*a))
+    counted, apply = [], Sweep.apply
+    monkeypatch.setattr(Sweep, "apply", lambda *a: counted.append(0) or apply(*a))
 
     def cost(**options):
         counted.clear()

@@ -1,5 +1,1 @@
 """BigQUIC (Hsieh et al., 2013): proximal Newton steps in memory that is linear in the pattern."""
-
-from ooc_precision.solvers.glasso.bigquic.steps import solve
-
-__all__ = ["solve"]

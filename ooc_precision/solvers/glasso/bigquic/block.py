@@ -9,7 +9,7 @@ from ooc_precision.linalg.sandwich import dense_sandwich
 from ooc_precision.runtime.arrays import Array, offsets
 from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.runtime.run import Run
-from ooc_precision.solvers.glasso.orthant import Orthant
+from ooc_precision.solvers.glasso.newton.orthant import Orthant
 
 _MOST_SWEEPS, _PATIENT_SWEEPS, _FINISHING_SWEEPS = 300, 5, 2
 

@@ -11,9 +11,9 @@ from ooc_precision.linalg.pattern import Pattern
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.runtime.run import Run
-from ooc_precision.solvers.glasso.outside import Outside
+from ooc_precision.solvers.glasso.certificate import Certificate
 
-_CROWDED = 0.1  # With more of its entries above the harmless size, a block is handed over whole.
+_CROWDED = 0.1  # With more of its entries above the threshold, a block is handed over whole.
 
 
 class Columns:
@@ -40,23 +40,23 @@ class Columns:
         known = 1 - math.sqrt(pattern.size) * tol
         return w, float(scale.max()) * longest * tol / known if known > 0 else math.inf
 
-    def show(self, outside: Outside, tol: float) -> None:
-        p, run, harmless = self._pattern.size, self._run, outside.harmless
+    def reveal(self, certificate: Certificate, tol: float) -> None:
+        p, run, threshold = self._pattern.size, self._run, certificate.threshold
         width = max(min(run.budget.share(0.2) // (24 * p), 4096), self.solver.lanes)
         with run.phase("Checking", p, "variables") as phase:
             for wave in spans(p, width):
                 columns = self._order[wave]
 
                 def use(part: slice, solved: Solved, columns: Array = columns) -> Any:
-                    i, j, values = pairs_above(solved.values, harmless)
+                    i, j, values = pairs_above(solved.values, threshold)
                     if len(values) > _CROWDED * p * solved.values.shape[1]:
                         return solved.rows, columns[part], solved.values
                     return Pairs(solved.rows[i], columns[part][j].astype(np.int32), values)
 
                 found = self.solver.inverse_columns(columns, tol, use)
-                outside.see(join(each for each in found if isinstance(each, Pairs)))
+                certificate.add_entries(join(each for each in found if isinstance(each, Pairs)))
                 for block in (each for each in found if not isinstance(each, Pairs)):
-                    outside.see_block(*block)
+                    certificate.add_block(*block)
                 phase.advance(len(columns))
 
 

@@ -1,5 +1,6 @@
 """The outer iteration: gradient, free set, direction and Armijo step."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -14,10 +15,20 @@ from ooc_precision.runtime.errors import Stopped
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.glasso.bigquic.columns import Columns
 from ooc_precision.solvers.glasso.bigquic.direction import Model, block_size, newton_direction
-from ooc_precision.solvers.glasso.control import Control, Estimate, armijo, refuse_unbounded
-from ooc_precision.solvers.glasso.newton import definite_start
-from ooc_precision.solvers.glasso.outside import Outside
-from ooc_precision.solvers.glasso.problem import Problem, dominant
+from ooc_precision.solvers.glasso.certificate import Certificate
+from ooc_precision.solvers.glasso.job import (
+    STREAM_SECONDS,
+    Control,
+    Estimate,
+    Job,
+    Rival,
+    Solver,
+    stopped,
+)
+from ooc_precision.solvers.glasso.newton.search import armijo, refuse_unbounded
+from ooc_precision.solvers.glasso.newton.solvers import likely_steps
+from ooc_precision.solvers.glasso.newton.steps import definite_start
+from ooc_precision.solvers.glasso.problem import Problem
 
 #: Splits a pattern, with weights on its edges, into sets of at most a given size.
 Partition = Callable[[Pattern, Array, int], list[Array]]
@@ -26,6 +37,7 @@ _DIVISIONS = 10
 _WORTH_DIVIDING = 2000
 _DIVIDED_TOL, _DIVIDED_STEPS = 0.02, 5
 _MOST_IDLE_STEPS = 20
+_ENTRY_BYTES = 90
 
 
 def solve(
@@ -36,8 +48,21 @@ def solve(
             start = _divided_start(problem, start, control, partition)
         return _descend(problem, start, control, partition)
     except Stopped:
-        safe = dominant(problem.pattern, start)
-        return Estimate(safe, math.inf, math.inf, 0, lambda outside: math.inf)
+        return stopped(problem, start)
+
+
+def _seconds(job: Job, best: float) -> float:
+    # Weak coupling shortens both the solves and the outer iteration.
+    hardness, p = min(0.15 + job.shape.coupling / 4, 1), job.problem.size
+    solves = 100 * hardness**2 * STREAM_SECONDS * p * (p + 2 * job.shape.likely_edges)
+    return 2 * likely_steps(job) * (solves + 0.02)
+
+
+def _solve_job(job: Job, rival: Rival) -> Estimate:
+    return solve(*job.fixed_pattern, job.control)
+
+
+BIGQUIC = Solver("bigquic", lambda job: _ENTRY_BYTES * job.n_entries, _seconds, _solve_job)
 
 
 def _divided_start(problem: Problem, start: Array, control: Control, partition: Partition) -> Array:
@@ -49,10 +74,16 @@ def _divided_start(problem: Problem, start: Array, control: Control, partition: 
     ):
         owner[cluster] = number
     inside = np.flatnonzero(owner[pattern.rows] == owner[pattern.columns])
-    divided = problem.restricted(inside)
+    entries = pattern.entries(inside)
+    divided = dataclasses.replace(
+        problem,
+        pattern=pattern.where(inside),
+        s=problem.s[entries],
+        penalty=problem.penalty[entries],
+    )
     rough = Control(max(_DIVIDED_TOL, control.tol), _DIVIDED_STEPS, control.run)
     first, x = divided.forest_start(), start.copy()
-    x[pattern.entries(inside)] += _descend(divided, first, rough, partition).x - first
+    x[entries] += _descend(divided, first, rough, partition).x - first
     x[: problem.size] = np.maximum(x[: problem.size], 1)
     return x
 
@@ -107,13 +138,13 @@ def _descend(problem: Problem, start: Array, control: Control, partition: Partit
                 refuse_unbounded(problem, x)
                 control.offer(problem, x)
         except Stopped:
-            return Estimate(x, math.inf, objective, n_iter, lambda outside: math.inf)
+            return Estimate(problem, x, n_iter, objective=objective)
 
-    def show(outside: Outside) -> float:
-        columns.show(outside, used_tol)
+    def reveal(certificate: Certificate) -> float:
+        columns.reveal(certificate, used_tol)
         return error
 
-    return Estimate(x, residual, objective, n_iter, show)
+    return Estimate(problem, x, n_iter, residual, objective, reveal)
 
 
 def _trial(

@@ -6,12 +6,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ooc_precision.linalg.cholesky import SparseCholesky
+from ooc_precision.linalg.logdet import dense_log_determinant
 from ooc_precision.linalg.pattern import Pattern
 from ooc_precision.linalg.sandwich import dense_sandwich
 from ooc_precision.linalg.symbolic import Elimination
 from ooc_precision.runtime.arrays import Array, mirror_lower, spans
 from ooc_precision.runtime.run import Run
-from ooc_precision.solvers.glasso.outside import Outside
+from ooc_precision.solvers.glasso.certificate import Certificate
 
 _COLUMNS = 192  # of W at a time: enough for BLAS to reach its speed
 _DIFFERENCE_STEP = 1e-6  # in the Hessian's own norm, within 1 of which T stays definite
@@ -27,14 +28,14 @@ class Inverse(Protocol):
     def curvature(self, active: Pattern, entries: Array, direction: Array) -> Array:
         """W D W on a part of the pattern, whose vector takes these `entries` of the whole."""
 
-    def show(self, outside: Outside) -> float:
-        """Hand over every entry of W, but perhaps for the harmless ones. Their error is zero."""
+    def reveal(self, certificate: Certificate) -> float:
+        """Hand over the entries of W above its threshold. Their error is zero."""
 
 
 class DenseInverse:
     @staticmethod
-    def n_bytes(pattern: Pattern) -> int:
-        return 8 * pattern.size * (4 * pattern.size + 4 * _COLUMNS)
+    def n_bytes(size: int) -> int:
+        return 8 * size * (4 * size + 4 * _COLUMNS)
 
     def __init__(self, pattern: Pattern, run: Run) -> None:
         self._pattern = pattern
@@ -42,9 +43,9 @@ class DenseInverse:
 
     def log_determinant(self, x: Array) -> float | None:
         with self._run.threaded_blas(self._pattern.size**3 / 3, self._pattern.size):
-            self._trial, info = lapack.dpotrf(self._pattern.dense(x).T, clean=0, overwrite_a=1)
-        log_det = np.nan if info else 2 * float(np.log(self._trial.diagonal()).sum())
-        return log_det if np.isfinite(log_det) else None
+            factored = lapack.dpotrf(self._pattern.dense(x).T, clean=0, overwrite_a=1)
+        self._trial = factored[0]
+        return dense_log_determinant(factored)
 
     def accept(self) -> Array:
         with self._run.threaded_blas(self._pattern.size**3 / 3, self._pattern.size):
@@ -55,11 +56,13 @@ class DenseInverse:
     def curvature(self, active: Pattern, entries: Array, direction: Array) -> Array:
         return dense_sandwich(active, self._w, direction, self._run)
 
-    def show(self, outside: Outside) -> float:
+    def reveal(self, certificate: Certificate) -> float:
         everything = np.arange(len(self._w))
         for part in spans(len(everything), _COLUMNS):
             self._run.check()
-            outside.see_block(everything[: part.stop], everything[part], self._w[: part.stop, part])
+            certificate.add_block(
+                everything[: part.stop], everything[part], self._w[: part.stop, part]
+            )
         return 0.0
 
 
@@ -76,11 +79,11 @@ class SparseInverse:
     def log_determinant(self, x: Array) -> float | None:
         self._trial = x
         with self._run.threaded_blas(self._flops, self._front):
-            return self._factor.factor(x)
+            return self._factor.factor(x, self._run)
 
     def accept(self) -> Array:
         with self._run.threaded_blas(self._flops, self._front):
-            self._x, self._w = self._trial, self._factor.selected_inverse()
+            self._x, self._w = self._trial, self._factor.selected_inverse(self._run)
         return self._w
 
     def curvature(self, active: Pattern, entries: Array, direction: Array) -> Array:
@@ -94,17 +97,17 @@ class SparseInverse:
             moved = self._x.copy()
             moved[entries] += step * direction
             with self._run.threaded_blas(self._flops, self._front):
-                if self._factor.factor(moved) is not None:
-                    return (self._w - self._factor.selected_inverse())[entries] / step
+                if self._factor.factor(moved, self._run) is not None:
+                    return (self._w - self._factor.selected_inverse(self._run))[entries] / step
             self._run.check()
             step /= 100
 
-    def show(self, outside: Outside) -> float:
+    def reveal(self, certificate: Certificate) -> float:
         p, run, order = self._pattern.size, self._run, self._factor.order
         self.log_determinant(self._x)
         # Behind a separator Σ, |W_ij| <= √(W_ii λ_max(T)) ‖W_Σj‖, and Gershgorin bounds λ_max.
         largest = (self._x[:p] + self._pattern.row_sums(abs(self._x[p:]))).max()
-        negligible = outside.harmless / float(np.sqrt(self._w[:p].max() * largest))
+        negligible = certificate.threshold / float(np.sqrt(self._w[:p].max() * largest))
         threads = run.free_threads
         column_bytes = 8 * (threads * (2 * p + self._factor.deepest) + 2 * p)
         parts = spans(p, min(_COLUMNS, run.budget.share(0.6) // column_bytes))
@@ -114,6 +117,6 @@ class SparseInverse:
                 blocks = run.map(lambda c: self._factor.inverse_columns(c, negligible), parts[wave])
                 for part in parts[wave]:
                     rows, w = blocks.pop(0)
-                    outside.see_block(order[rows], order[part], w)
+                    certificate.add_block(order[rows], order[part], w)
                     phase.advance(part.stop - part.start)
         return 0.0

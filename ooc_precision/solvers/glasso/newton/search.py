@@ -1,42 +1,14 @@
-"""What the iterative solvers share: when to stop, how far to step, and when to give up."""
+"""What the Newton solvers share: how far to step, and when there is no minimum."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import NoSolutionError
-from ooc_precision.runtime.run import Run
-from ooc_precision.solvers.glasso.outside import Outside
 from ooc_precision.solvers.glasso.problem import Problem
 
 _SUFFICIENT_DECREASE = 1e-3
 _MOST_HALVINGS = 40
 _UNBOUNDED = 1e11  # t_ii is 1 / (1 - R²) of a variable on the others.
-
-
-@dataclass(frozen=True)
-class Control:
-    tol: float
-    max_iter: int
-    run: Run
-    #: Is shown each new iterate, and may write a checkpoint.
-    offer: Callable[[Problem, Array], None] = lambda problem, x: None
-
-    def exhausted(self, n_iter: int) -> bool:
-        return n_iter >= self.max_iter or self.run.stopping()
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A positive definite iterate on a problem's pattern."""
-
-    x: Array
-    #: A bound on the violations on the pattern; infinite if they were not checked.
-    residual: float
-    objective: float
-    n_iter: int
-    #: Hands over the entries of W that are not harmless, and returns a bound on their error.
-    show: Callable[[Outside], float]
 
 
 def armijo(

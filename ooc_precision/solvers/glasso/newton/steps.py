@@ -8,9 +8,10 @@ import numpy as np
 
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import Stopped
-from ooc_precision.solvers.glasso.control import Control, Estimate, armijo, refuse_unbounded
-from ooc_precision.solvers.glasso.inverses import Inverse
-from ooc_precision.solvers.glasso.orthant import Orthant
+from ooc_precision.solvers.glasso.job import Control, Estimate, stopped
+from ooc_precision.solvers.glasso.newton.inverses import Inverse
+from ooc_precision.solvers.glasso.newton.orthant import Orthant
+from ooc_precision.solvers.glasso.newton.search import armijo, refuse_unbounded
 from ooc_precision.solvers.glasso.problem import Problem, dominant
 
 _MOST_IDLE_STEPS = 30
@@ -19,8 +20,11 @@ _MOST_IDLE_STEPS = 30
 def solve(problem: Problem, inverse: Inverse, start: Array, control: Control) -> Estimate:
     """Minimise on the problem's pattern, and leave `inverse` at the result."""
     run = control.run
-    x, log_det = definite_start(problem, start, inverse.log_determinant)
-    objective, w = problem.objective(x, log_det), inverse.accept()
+    try:
+        x, log_det = definite_start(problem, start, inverse.log_determinant)
+        objective, w = problem.objective(x, log_det), inverse.accept()
+    except Stopped:
+        return stopped(problem, start)
     n_iter, best, idle = 0, math.inf, 0
     with run.phase("Newton steps") as phase:
         while True:
@@ -36,17 +40,17 @@ def solve(problem: Problem, inverse: Inverse, start: Array, control: Control) ->
                 break
             try:
                 accuracy = min(0.3, max(math.sqrt(residual), 0.2 * control.tol / residual))
-                step = _step(problem, inverse, model, objective, accuracy)
+                if (step := _step(problem, inverse, model, objective, accuracy)) is None:
+                    break
+                w = inverse.accept()
             except Stopped:
-                break
-            if step is None:
-                break
+                return Estimate(problem, x, n_iter, objective=objective)
             falling = step[1] < objective - 1e-13 * (abs(objective) + problem.size)
             best, idle = min(best, residual), 0 if falling or residual < best / 2 else idle + 1
-            (x, objective), w, n_iter = step, inverse.accept(), n_iter + 1
+            (x, objective), n_iter = step, n_iter + 1
             refuse_unbounded(problem, x)
             control.offer(problem, x)
-    return Estimate(x, residual, objective, n_iter, inverse.show)
+    return Estimate(problem, x, n_iter, residual, objective, inverse.reveal)
 
 
 def definite_start(

@@ -162,7 +162,7 @@ def inspect_rows(
     terms: Any,
     first_row: int,
     eps: Array,
-    harmless: float,
+    threshold: float,
     most: int,
     work: Any,
     out: Any,
@@ -198,7 +198,7 @@ def inspect_rows(
         for k in pushed[: counts[_PUSHED]]:
             w = gamma[k] + residual[k] / diagonal[k]
             found_rows[found], found_columns[found], found_values[found] = j, k, w
-            if abs(w) > harmless and slot[k] == 0 and eps[k] >= eps[j]:
+            if abs(w) > threshold and slot[k] == 0 and eps[k] >= eps[j]:
                 found += 1
         for entry in range(indptr[j], indptr[j + 1]):
             slot[indices[entry]] = 0

@@ -1,8 +1,9 @@
 """Row updates with local solves, for problems in which W decays within a few hops."""
 
+import functools
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from ooc_precision.linalg.spectrum import is_definite
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.errors import Stopped
 from ooc_precision.runtime.run import Run
-from ooc_precision.solvers.glasso import pushes
-from ooc_precision.solvers.glasso.control import Control, Estimate
-from ooc_precision.solvers.glasso.outside import Outside
-from ooc_precision.solvers.glasso.problem import Problem, dominant
+from ooc_precision.solvers.glasso.certificate import Certificate
+from ooc_precision.solvers.glasso.job import Control, Estimate, Job, Rival, Solver, stopped
+from ooc_precision.solvers.glasso.local import pushes
+from ooc_precision.solvers.glasso.problem import Problem
 
 # Costs count the edges that pushes visit.
 _TASK_COST, _LEAST_TASK_COST = 30_000_000, 50_000
@@ -26,69 +27,102 @@ _FIRST_EPS = 1e-3
 # that of a row update; and the drift that is let pass.
 _CERTIFICATE_ERROR, _UPDATE_ERROR, _DRIFT = 0.42, 0.1, 0.1
 _MOST_INSPECTIONS = 8
+_MOST_COUPLING = 3.0
+_PUSH_SECONDS, _ENTRY_BYTES = 6e-9, 70
+# It goes on for this many times what another solver would take, and asks that only once a row has
+# cost more than any other solver's could.
+_OVERRUN, _FREE_COST = 1.5, 20_000
 
 
 class TooCoupled(Exception):
     """W does not decay fast enough for local solves to be the cheapest way."""
 
 
-def pass_cost(problem: Problem, start: Array, tol: float, run: Run) -> float:
-    """The cost of one accurate update of every row, from a sample of rows."""
+def _seconds(job: Job, best: float) -> float:
+    """From the cost of an accurate update of some rows."""
+    if job.shape.coupling > _MOST_COUPLING or not job.control.run.budget.fits(_n_bytes(job)):
+        return math.inf
+    problem, tol = job.fixed_pattern[0], job.control.tol
+    # Its own start has all the edges, which a start from a larger penalty lacks.
+    start = job.fixed_pattern[1] if job.start is None else problem.forest_start()
     rows = np.random.default_rng(0).integers(problem.size, size=_PROBED_ROWS)
-    cost = _Rows(problem, start, run).updates(rows, np.full(len(rows), tol), _MOST_ROW_COST)[1]
-    return math.inf if cost >= _MOST_ROW_COST else cost * problem.size / len(rows)
+    passes = 2.2 + 2 * job.shape.coupling**2
+    seconds_per_cost = _PUSH_SECONDS * passes * problem.size / len(rows)
+    most = int(min(_MOST_ROW_COST, best / seconds_per_cost + 1))
+    cost = _Rows(problem, start, job.control.run).updates(rows, np.full(len(rows), tol), most)[1]
+    return math.inf if cost >= most else cost * seconds_per_cost
 
 
-def solve(problem: Problem, start: Array, control: Control, most_cost: float) -> Estimate:
-    """Raises `TooCoupled` if the cost passes `most_cost`, or the result cannot be certified."""
-    run, tol = control.run, control.tol
-    rows = _Rows(problem, start, run, most_cost)
-    level, limit, blur = _UPDATE_ERROR * tol, _DRIFT * tol, _CERTIFICATE_ERROR * tol
-    n_iter, finer = 0, level
+def _n_bytes(job: Job) -> float:
+    return _ENTRY_BYTES * job.n_entries
+
+
+def _solve(job: Job, rival: Rival) -> Estimate:
+    """Gives way once it has taken longer than another solver would, or cannot be certified."""
+    problem, start = job.fixed_pattern
+    allowance = functools.cache(lambda: _OVERRUN * rival(job) / _PUSH_SECONDS)
+    rows = _Rows(problem, start, job.control.run, allowance)
     try:
-        for _ in range(_MOST_INSPECTIONS):
-            with run.phase("Row updates", unit="rows") as phase:
-                while (rows.drift > limit).any() and n_iter < control.max_iter:
-                    for count in rows.sweep(_FIRST_EPS if n_iter == 0 else finer, limit):
-                        phase.advance(count, f"sweep {n_iter + 1}")
-                        if run.checkpoint.due():
-                            control.offer(problem, rows.vector())
-                    n_iter += 1
-                    if n_iter == 1:
-                        rows.drift[:] = np.inf
-                    # The last few rows could otherwise pass their errors round for ever.
-                    finer = max(level / 4, 0.8 * finer) if n_iter > 2 else level
-            seen, error, log_det, outsiders = rows.inspect(blur)
-            if seen.max() + error <= tol or n_iter >= control.max_iter:
-                break
-            rows.drift[seen > tol / 4] = np.inf
-            level, limit, blur = level / 2, limit / 2, 0.8 * blur
-        else:
-            raise TooCoupled
+        return _converge(problem, rows, job.control)
+    except TooCoupled:
+        return Estimate(problem, rows.vector(), rows.n_sweeps, hand_over_advanced=False)
     except Stopped:
-        x = rows.vector()
-        x = x if is_definite(problem.pattern, x) else dominant(problem.pattern, x)
-        return Estimate(x, math.inf, math.inf, n_iter, lambda outside: math.inf)
+        return stopped(problem, rows.vector(), rows.n_sweeps)
+
+
+LOCAL = Solver("local", _n_bytes, _seconds, _solve)
+
+
+def _converge(problem: Problem, rows: "_Rows", control: Control) -> Estimate:
+    run, tol = control.run, control.tol
+    level, limit, blur = _UPDATE_ERROR * tol, _DRIFT * tol, _CERTIFICATE_ERROR * tol
+    finer = level
+    for _ in range(_MOST_INSPECTIONS):
+        with run.phase("Row updates", unit="rows") as phase:
+            while (rows.drift > limit).any() and rows.n_sweeps < control.max_iter:
+                for count in rows.sweep(finer if rows.n_sweeps else _FIRST_EPS, limit):
+                    phase.advance(count, f"sweep {rows.n_sweeps + 1}")
+                    if run.checkpoint.due():
+                        control.offer(problem, rows.vector())
+                rows.n_sweeps += 1
+                if rows.n_sweeps == 1:
+                    rows.drift[:] = np.inf
+                # The last few rows could otherwise pass their errors round for ever.
+                finer = max(level / 4, 0.8 * finer) if rows.n_sweeps > 2 else level
+        seen, error, log_det, off_pattern = rows.inspect(blur)
+        if seen.max() + error <= tol or rows.n_sweeps >= control.max_iter:
+            break
+        rows.drift[seen > tol / 4] = np.inf
+        level, limit, blur = level / 2, limit / 2, 0.8 * blur
+    else:
+        raise TooCoupled
     x = rows.vector()
-    del rows
     if not (np.isfinite(log_det) and is_definite(problem.pattern, x)):
         raise TooCoupled
 
-    def show(outside: Outside) -> float:
-        for chunk in outsiders.chunks():
-            outside.see(chunk)
+    def reveal(certificate: Certificate) -> float:
+        for chunk in off_pattern.chunks():
+            certificate.add_entries(chunk)
         return error
 
-    return Estimate(x, float(seen.max()) + error, problem.objective(x, log_det), n_iter, show)
+    residual, objective = float(seen.max()) + error, problem.objective(x, log_det)
+    return Estimate(problem, x, rows.n_sweeps, residual, objective, reveal)
 
 
 class _Rows:
     """T by rows. Rows of one colour share no edge, so they are updated side by side."""
 
-    def __init__(self, problem: Problem, x: Array, run: Run, most_cost: float = math.inf) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        x: Array,
+        run: Run,
+        allowance: Callable[[], float] = lambda: math.inf,
+    ) -> None:
         p, (indptr, indices, edges) = problem.size, problem.pattern.adjacency
         self.drift = np.full(p, np.inf)
-        self._problem, self._run, self._cost_left = problem, run, most_cost
+        self.n_sweeps = self._cost = 0
+        self._problem, self._run, self._allowance = problem, run, allowance
         self._matrix = (indptr, indices.view(np.uint32), x[p:][edges], x[:p].copy())
         self._terms = (edges, problem.s[p:], problem.penalty[p:])
         self._degrees = np.diff(indptr)
@@ -134,24 +168,24 @@ class _Rows:
                 yield wave[-1].stop - wave[0].start
 
     def inspect(self, error: float) -> tuple[Array, float, float, PairList]:
-        """Each row's violation as seen; a bound on the error in W; log det T; the outsiders.
+        """Each row's violation as seen; a bound on the error in W; log det T; the off_pattern.
 
         With B_i the 1-norm of row i of W - diag(T)⁻¹, column j's residual r leaves an error of at
         most B_i ε_j in entry i. A pair is judged from the column with the smaller ε, so the largest
         B_i ε_i covers all pairs.
         """
-        p, harmless, run = self._problem.size, self._problem.harmless, self._run
+        p, threshold, run = self._problem.size, self._problem.safe_w, self._run
         inverse_diagonal, masses = 1 / self._matrix[3].min(), 1.15 * self._masses + 1e-3
-        eps = np.minimum(error / masses, (error + harmless) / (masses + inverse_diagonal))
+        eps = np.minimum(error / masses, (error + threshold) / (masses + inverse_diagonal))
         np.minimum(eps, _FIRST_EPS, out=eps)
-        pieces, outsiders = [], PairList(run)
+        pieces, off_pattern = [], PairList(run)
         with run.phase("Checking", p, "variables") as phase:
             for wave in self._waves(p):
                 results = run.distribute(lambda part: self._inspect(part, eps), wave)
                 self._spend(wave, [cost for *_, cost in results])
                 for figures, pairs, _ in results:
                     pieces.append(figures)
-                    outsiders.add(pairs)
+                    off_pattern.add(pairs)
                 phase.advance(wave[-1].stop - wave[0].start)
         figures = np.concatenate(pieces).T
         mass, left, largest = figures[[pushes.MASS, pushes.LEFT, pushes.LARGEST_LEFT]]
@@ -160,8 +194,8 @@ class _Rows:
         norm = (mass.max() + inverse_diagonal) / (1 - left.max())  # at least ‖W‖₁
         self._masses = mass + norm * left
         error = 1.001 * float((eps * self._masses).max())
-        seen = np.maximum(figures[pushes.VIOLATION], largest * inverse_diagonal - harmless)
-        return seen, error, float(figures[pushes.LOG_PIVOT].sum()), outsiders
+        seen = np.maximum(figures[pushes.VIOLATION], largest * inverse_diagonal - threshold)
+        return seen, error, float(figures[pushes.LOG_PIVOT].sum()), off_pattern
 
     def _inspect(self, rows: slice, eps: Array) -> tuple[Array, Pairs, int]:
         figures, pieces = np.empty((rows.stop - rows.start, 5)), []
@@ -169,7 +203,7 @@ class _Rows:
         found = Pairs(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room))
         while done < len(figures):
             first, out = rows.start + done, (figures[done:], *found)
-            asked = first, eps, self._problem.harmless, self._most(len(figures))
+            asked = first, eps, self._problem.safe_w, self._most(len(figures))
             counts = pushes.inspect_rows(self._matrix, self._terms, *asked, self._work(), out)
             pieces.append(Pairs(*(part[: counts[1]].copy() for part in found)))
             done, cost = done + counts[0], cost + counts[2]
@@ -190,9 +224,13 @@ class _Rows:
         return int(min(_MOST_ROW_COST * n_rows, 20 * _TASK_COST))
 
     def _spend(self, wave: list[slice], costs: list[int]) -> None:
-        self._cost_left -= sum(costs)
+        self._cost += sum(costs)
         limits = [self._most(part.stop - part.start) for part in wave]
-        if self._cost_left < 0 or any(np.greater_equal(costs, limits)):
+        # At this rate, half a pass is the least that is still to come.
+        expected = self._cost + self._row_cost * self._problem.size / 2
+        if any(np.greater_equal(costs, limits)) or (
+            expected > _FREE_COST * self._problem.size and expected > self._allowance()
+        ):
             raise TooCoupled
         self._row_cost = max(sum(costs) / (wave[-1].stop - wave[0].start), self._row_cost / 2)
 

@@ -1,0 +1,1 @@
+"""Row updates with local solves: the solver for weakly coupled data."""

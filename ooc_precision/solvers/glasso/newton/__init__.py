@@ -1,0 +1,1 @@
+"""Proximal Newton steps, on a dense or a sparse factor."""

@@ -1,0 +1,169 @@
+"""Sweeping until the estimate looks converged: when to add pairs, hold more of W, or give way."""
+
+import contextlib
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from ooc_precision.runtime.progress import Phase
+from ooc_precision.solvers.glasso.job import Job, Rival
+from ooc_precision.solvers.glasso.sweeps import all_pairs
+from ooc_precision.solvers.glasso.sweeps.cost import sweep_seconds
+from ooc_precision.solvers.glasso.sweeps.iterate import Change, Iterate
+from ooc_precision.solvers.glasso.sweeps.relaxation import Relaxation
+from ooc_precision.solvers.glasso.sweeps.rows import Pace
+
+_SWEEPS_PER_ITERATION = 10
+# Distances from the bound, within which a pair is: worked on; admitted; and kept on the pattern.
+_WORKED, _ADMITTED, _KEPT = 0.001, 0.005, 0.02
+_FARTHEST_WATCHED = 0.06
+#: The change of T at which rounding takes over.
+FINEST_FLOAT32 = 1e-6
+_LEAST_SWEEPS_TO_JUDGE, _MOST_IDLE_SWEEPS, _SWEEPS_TO_KNOW_EDGES = 60, 15, 6
+_LARGEST_DIAGONAL = 1e7  # Beyond this, it takes Newton's method to tell whether a minimum exists.
+# A block that is left out spoils the estimate by about its size, and more so around hubs.
+_NEGLIGIBLE_PER_TOL, _LOCAL_NORM = 1.5, 20
+_WORTH_FILLING = 0.6  # With more of W held than this, the rest costs less than its absence.
+
+
+class GiveWay(Exception):
+    """The sweeps do not converge, or another solver would end sooner."""
+
+
+class Sweeps:
+    def __init__(self, job: Job, rival: Rival, dtype: Any, cleanup: contextlib.ExitStack) -> None:
+        self.iterate, self.count = Iterate(job, dtype, cleanup), 0
+        self.change = Change(math.inf, math.inf, math.inf)
+        #: A bound on |S - W| - λ for all pairs that are not on the pattern.
+        self.unwatched = math.inf
+        self._job, self._rival, self._control = job, rival, job.control
+        self._relaxation = Relaxation(job.shape.coupling, exact=self.iterate.by_colour is None)
+        #: Blocks of W with no larger entry are left out.
+        self._negligible, self._fineness = math.inf, _NEGLIGIBLE_PER_TOL * job.control.tol
+        #: The change of W below which the candidates are due for another look.
+        self._admit_below = math.inf
+        self._recolourings = 0
+        self._known_s: all_pairs.KnownS = {}
+        self._least_change, self._idle = math.inf, 0
+
+    @property
+    def n_iter(self) -> int:
+        return -(-self.count // _SWEEPS_PER_ITERATION)
+
+    @property
+    def exhausted(self) -> bool:
+        return self.count >= _SWEEPS_PER_ITERATION * max(self._control.max_iter, 1)
+
+    @property
+    def truncation_shows(self) -> bool:
+        """Whether what is left out of W now makes most of its changes."""
+        return self.iterate.fill < 1 and self.change.of_w < 5 * self._negligible
+
+    def release(self) -> None:
+        self.iterate.release()
+        self._known_s.clear()
+
+    def hold_more(self) -> None:
+        self._fineness, self._negligible = self._fineness / 3, self._negligible / 3
+        self._least_change, self._idle = math.inf, 0
+
+    def until(self, goal: float, phase: Phase) -> None:
+        """Sweep at least once, until the changes of T and the violations are within `goal`."""
+        while not self.exhausted:
+            stuck = self._idle > _MOST_IDLE_SWEEPS / 3 and self.change.of_w < 1e-4
+            if self.iterate.w.values.dtype == np.float32 and (stuck or goal < FINEST_FLOAT32 / 10):
+                self.iterate.widen()
+                self._least_change, self._idle = math.inf, 0
+            self._sweep(goal, phase)
+            if max(self.change.of_t, self._admit(goal)) <= goal:
+                return
+            self._judge_progress(goal)
+
+    def look_at_all_pairs(self) -> float:
+        """Watch every pair that is near its bound. Returns the largest violation among the new."""
+        if self.iterate.problem.alpha == math.inf:
+            self.unwatched = -math.inf
+            return 0.0
+        rate = float(np.clip(self._relaxation.rate(), 0.3, 0.9))
+        still_to_move = 3 * self.change.of_w * rate / (1 - rate)
+        near = min(_ADMITTED + still_to_move, _FARTHEST_WATCHED)
+        verdict = all_pairs.look_at_all_pairs(self.iterate, near, self._known_s, self._control.run)
+        self.iterate.watch(verdict.pairs)
+        self.unwatched, self._admit_below = verdict.rest, 0
+        if verdict.worst > self.change.of_w:
+            self._relaxation.disturb()
+            self._least_change, self._idle = math.inf, 0
+        return verdict.worst
+
+    def _sweep(self, goal: float, phase: Phase) -> None:
+        iterate, last, p = self.iterate, self.change, self.iterate.problem.size
+        if self.count % 4 == 0 and iterate.fill < 1:
+            scale = math.sqrt(max(iterate.sample(1.0).norm / _LOCAL_NORM, 1)) * np.median(
+                iterate.x[:p]
+            )
+            self._negligible = min(self._negligible, self._fineness / float(scale))
+        if iterate.fill > _WORTH_FILLING and iterate.has_room_for_all:
+            self._negligible = min(self._negligible, self._fineness / 1000)
+        accuracy = max(min(last.of_t, 0.1) / 100, min(goal, self._control.tol) / 100)
+        pace, status = Pace(accuracy, self._relaxation.value), f"change {last.of_t:.1e}"
+        near = min(last.of_w / 2, _WORKED)
+        change = iterate.sweep(pace, near, self._negligible, lambda n: phase.advance(n, status))
+        if change is None or iterate.x[:p].max() > _LARGEST_DIAGONAL:
+            raise GiveWay
+        self.count, self.change = self.count + 1, change
+        # An entry moves with its row, and again with its column.
+        self.unwatched += 2 * change.of_w
+        if self.truncation_shows:
+            self._relaxation.disturb()
+        self._relaxation.observe(change.norm_of_w)
+        size = change.of_t if self.truncation_shows else change.norm_of_w
+        self._idle = 0 if size < 0.9 * self._least_change else self._idle + 1
+        self._least_change = self._least_change if self._idle else size
+        self._control.offer(iterate.problem, iterate.x)
+
+    def _admit(self, goal: float) -> float:
+        """Look at the candidates when that is due. Returns the largest violation among them."""
+        iterate, change = self.iterate, self.change
+        due = change.of_w < self._admit_below or (self._admit_below and change.of_t <= goal)
+        if not (due and len(iterate.problem.candidates.s)):
+            return 0.0
+        if self.unwatched > 0:
+            iterate.forget_beyond(_KEPT)
+            self.unwatched = math.inf
+        violation, complete = iterate.admit_candidates(_ADMITTED)
+        if complete and (change.of_w < _ADMITTED / 4 or violation < -_ADMITTED / 2):
+            self._admit_below = 0
+        else:
+            self._admit_below = math.inf if violation > change.of_w / 3 else change.of_w / 3
+        return violation
+
+    def _judge_colours(self) -> None:
+        """The edges within a colour can keep a few rows from settling."""
+        if self.count == _SWEEPS_TO_KNOW_EDGES or (
+            self._relaxation.is_slow and self._recolourings < 2
+        ):
+            self.iterate.recolour()
+            self._recolourings += 1
+            self._relaxation.disturb()
+        elif self._relaxation.is_slow:
+            self.iterate.by_colour, self._least_change = None, math.inf
+            self._relaxation = Relaxation(self._job.shape.coupling, exact=True)
+
+    def _judge_progress(self, goal: float) -> None:
+        if self.iterate.by_colour is not None:
+            self._judge_colours()
+        if self._idle > _MOST_IDLE_SWEEPS / (2 - self._relaxation.value):
+            raise GiveWay
+        if self.count < _LEAST_SWEEPS_TO_JUDGE or self.count % 20 or self.truncation_shows:
+            return
+        iterate, p = self.iterate, self.iterate.problem.size
+        left = math.log(goal / self.change.of_t) / math.log(min(self._relaxation.rate(20), 0.999))
+        each = sweep_seconds(p, int(np.count_nonzero(iterate.x[p:])), 2 * iterate.n_entries / p)
+        state = dataclasses.replace(
+            self._job, problem=iterate.problem, start=iterate.x, advanced=True
+        )
+        # What slows the sweeps also slows the others, so they must win by far.
+        if left * each > 30 * self._rival(state):
+            raise GiveWay

@@ -1,0 +1,37 @@
+"""What the sweeps take, in the seconds of `job`."""
+
+import math
+
+from ooc_precision.solvers.glasso.job import BLAS_SECONDS
+from ooc_precision.solvers.glasso.sweeps.blocks import n_bands
+
+# A term of a row for each column; a row; and an entry of a row's Gram matrix.
+_TERM_SECONDS, _ROW_SECONDS, _GRAM_SECONDS = 6e-11, 5e-6, 1.2e-8
+_MOVING_TERMS = 20  # A row's trips to memory cost as much as this many terms.
+_WATCHED_BYTES, _VARIABLE_BYTES = 200, 800
+_DISK_SLOWDOWN = 3
+
+
+def sweep_seconds(size: float, n_edges: float, width: float) -> float:
+    degree = 2 * n_edges / size
+    row = _TERM_SECONDS * width * (degree + _MOVING_TERMS) + _GRAM_SECONDS * degree**2
+    return size * (row + _ROW_SECONDS) + 5e-4
+
+
+def look_seconds(size: float, width: float, n_samples: int) -> float:
+    """To compare W with S."""
+    return BLAS_SECONDS * (n_samples + 200) * size * width / 2
+
+
+def solve_seconds(
+    size: float, n_edges: float, width: float, coupling: float, n_samples: int, room: float
+) -> float:
+    """With `room` bytes for W."""
+    sweeps = 8 + 8 * min(math.log2(1 + coupling), 4.5)
+    on_disk = max(1 - room / (2 * size * width), 0)
+    each = sweep_seconds(size, n_edges, width) * (1 + _DISK_SLOWDOWN * on_disk)
+    return sweeps * each + look_seconds(size, width, n_samples)
+
+
+def bytes_beside_w(size: int, n_edges: float) -> float:
+    return _WATCHED_BYTES * n_edges + _VARIABLE_BYTES * size + 4 * n_bands(size) ** 2

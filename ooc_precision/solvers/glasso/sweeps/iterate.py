@@ -1,0 +1,253 @@
+"""The sweeps' state: W in blocks, the estimate T that it implies, and the pairs being watched."""
+
+import contextlib
+import math
+import tempfile
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ooc_precision.covariance.pairs import Pairs
+from ooc_precision.linalg import lanes
+from ooc_precision.runtime.arrays import Array, mirror_lower, spans
+from ooc_precision.solvers.glasso.job import BLAS_SECONDS, Job
+from ooc_precision.solvers.glasso.sweeps import admission, blocks
+from ooc_precision.solvers.glasso.sweeps.blocks import AREA
+from ooc_precision.solvers.glasso.sweeps.cost import bytes_beside_w, sweep_seconds
+from ooc_precision.solvers.glasso.sweeps.graph import Graph, graph_of
+from ooc_precision.solvers.glasso.sweeps.rows import Pace
+from ooc_precision.solvers.glasso.sweeps.schedule import (
+    Schedule,
+    arrange,
+    group_rows,
+    recolouring,
+    separated,
+)
+from ooc_precision.solvers.glasso.sweeps.sweep import Coefficients, Sweep
+
+_SAMPLED_ROWS = 32
+_SWEEPS_SAVED = 3  # by the W of a start
+_EXCHANGED_ENTRIES = 10**6  # between two looks at the clock
+
+
+class Change(NamedTuple):
+    """Of a sweep. Where blocks are left out, W keeps moving to and fro, so only T settles."""
+
+    #: The largest step of an entry of W, and the norm of all steps.
+    of_w: float
+    norm_of_w: float
+    #: The largest step of an entry of T, over its diagonal.
+    of_t: float
+
+
+class Sample(NamedTuple):
+    """From some rows of W."""
+
+    #: About the 1-norm of W, and the variables whose rows are longest.
+    norm: float
+    longest: Array
+    share_above: float
+
+
+class OutOfRoom(Exception):
+    """W needs more blocks than the budget and the disk hold."""
+
+
+class Iterate:
+    """A start gives the first pairs and their coefficients; W too, unless the problem is large."""
+
+    def __init__(self, job: Job, dtype: Any, cleanup: contextlib.ExitStack) -> None:
+        run, p = job.control.run, job.problem.size
+        x = job.problem.identity() if job.start is None else job.start
+        self.problem, self.x = job.problem.restricted(x[p:] != 0, x)
+        self._run, self._beside = run, bytes_beside_w(p, job.shape.likely_edges)
+        self.rank = self.order = np.arange(p, dtype=np.int32)
+        self.w = blocks.identity(p, lanes.aligned(AREA * (blocks.n_bands(p) + 1), dtype), -1, False)
+        self._buffers, self._schur, self._scheduled_entries = lanes.Buffers(), np.ones(p), 0
+        #: Variables whose rows changed most in the last sweep.
+        self.restless = np.zeros(1, np.int64)
+        strongest = self.problem
+        if job.start is None:
+            proposal = self._propose(0.0)
+            strongest = self.problem.extended(proposal.pairs, self.x)[0]
+            self._accept(proposal)
+        weights, all_held = abs(strongest.excess()), job.shape.width >= p
+        order, self.by_colour = arrange(strongest.pattern, weights, all_held)
+        self._place(order)
+        values, file = self._reserve(dtype), -1
+        if missing := AREA * blocks.most_slots(p) - len(values):
+            with contextlib.suppress(OSError):  # Without a file, W has to fit in memory.
+                scratch = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+                scratch.truncate(missing * values.itemsize * (self.by_colour is not None))
+                file = scratch.fileno()
+        known = None if job.start is None or missing else self._inverse_of_start()
+        self.w = blocks.identity(p, values, file, self.by_colour is not None or known is not None)
+        if known is not None:
+            blocks.load_square(self.w, known[np.ix_(self.order, self.order)])
+            self._schur = 1 / self.x[self.order]
+            self._accept(self._propose(0.0))
+
+    def sweep(
+        self, pace: Pace, near: float, negligible: float, advance: Callable[[float], None]
+    ) -> Change | None:
+        """Update every row, on its pairs within `near` of their bounds. None on failure."""
+        p, graph = self.problem.size, self.graph(self.slack() < near)
+        beta = self._beta(graph)
+        found = Coefficients(beta, self._schur.copy(), np.zeros(p))
+        steps = Sweep(self.w, graph, self._schedule(graph), self._buffers, self._run).apply(
+            found, pace, negligible, advance
+        )
+        self.require_whole()
+        if not math.isfinite(sum(steps) + found.schur.sum()):
+            return None
+        beta *= np.repeat(-0.5 * (1 - found.cut) / found.schur, np.diff(graph.starts))
+        old, self._schur = self.x, found.schur
+        self.x = np.bincount(graph.entries, beta, len(old)).astype(float, copy=False)
+        self.x[self.order] = 1 / found.schur
+        moves = abs(self.x - old) / np.append(self.x[:p], self.x[self.problem.pattern.rows])
+        rows = self.problem.pattern.rows
+        self.restless = np.append(
+            np.argmax(moves[:p]), rows[np.argmax(moves[p:])] if len(rows) else 0
+        )
+        return Change(*steps, max(moves.max(), found.cut.max()))
+
+    def recolour(self) -> None:
+        """Choose the colours again, now that the edges are known."""
+        assert self.by_colour is not None
+        p, graph = self.problem.size, self.graph(np.zeros(1, bool))
+        firsts, seconds = recolouring(graph, self._beta(graph), self.by_colour)
+        for part in spans(len(firsts), _EXCHANGED_ENTRIES // p):
+            self._run.check()
+            blocks.exchange(self.w, p, firsts[part], seconds[part])
+        moved = np.arange(p)
+        for a, b in zip(firsts, seconds, strict=True):
+            moved[a], moved[b] = moved[b], moved[a]
+        self._place(self.order[moved])
+        self._schur = self._schur[moved]
+
+    def require_whole(self) -> None:
+        """Refuse to go on if a block could not be written or read."""
+        if self.w.state[1]:
+            raise OutOfRoom
+
+    def graph(self, wanted: Array) -> Graph:
+        """The edges of the estimate, and the wanted pairs."""
+        edges = np.flatnonzero(wanted | (self.x[self.problem.size :] != 0))
+        return graph_of(self.problem, edges, self.rank)
+
+    def w_on_edges(self) -> Array:
+        pattern = self.problem.pattern
+        out = np.empty(pattern.n_edges)
+        blocks.look_up(self.w, self.rank, pattern.rows, pattern.columns, out)
+        return out
+
+    def slack(self) -> Array:
+        p = self.problem.size
+        return self.problem.penalty[p:] - abs(self.problem.s[p:] - self.w_on_edges())
+
+    def admit_candidates(self, near: float) -> tuple[float, bool]:
+        """Returns their largest violation, and whether all within `near` are now watched."""
+        proposal = self._propose(near)
+        everyone = self._accept(proposal)
+        return float(proposal.scores.max(initial=0)) - near, proposal.complete and everyone
+
+    def watch(self, pairs: Pairs) -> None:
+        if pairs.size:
+            self.problem, self.x = self.problem.extended(pairs, self.x)
+
+    def forget_beyond(self, slack: float) -> None:
+        wanted = (self.x[self.problem.size :] != 0) | (self.slack() < slack)
+        self.problem, self.x = self.problem.restricted(wanted, self.x)
+
+    def sample(self, threshold: float) -> Sample:
+        p = self.problem.size
+        drawn, masses = (
+            np.random.default_rng(0).integers(p, size=_SAMPLED_ROWS),
+            np.empty((2, _SAMPLED_ROWS)),
+        )
+        best_explained = np.resize(np.argsort(self._schur), _SAMPLED_ROWS)
+        above = blocks.sample_rows(self.w, drawn, threshold, masses[0])
+        blocks.sample_rows(self.w, best_explained, threshold, masses[1])
+        longest = np.append(drawn, best_explained)[np.argsort(-masses.ravel())]
+        return Sample(float(masses.max()), self.order[longest], above / len(drawn) / p)
+
+    @property
+    def n_entries(self) -> int:
+        """Of W, in one triangle."""
+        return int(self.w.state[0]) * AREA
+
+    @property
+    def fill(self) -> float:
+        """The share of W that is held."""
+        return self.w.state[0] / blocks.most_slots(self.problem.size)
+
+    @property
+    def has_room_for_all(self) -> bool:
+        return len(self.w.values) == AREA * blocks.most_slots(self.problem.size)
+
+    def widen(self) -> None:
+        """Go on in float64."""
+        spilled = self.n_entries > len(self.w.values)
+        if spilled or not self._run.budget.fits(8 * self.n_entries + self._beside):
+            raise OutOfRoom
+        values = self._reserve(np.float64)
+        values[: self.n_entries] = self.w.values[: self.n_entries]
+        self.w = self.w._replace(values=values)
+
+    def release(self) -> None:
+        """Free W."""
+        del self.w, self._buffers
+
+    def _reserve(self, dtype: Any) -> Array:
+        """Its pages count only once they are written to."""
+        p, size = self.problem.size, AREA * np.dtype(dtype).itemsize
+        room = int(self._run.budget.free() - self._beside) // size
+        return lanes.aligned(
+            AREA * min(max(room, blocks.n_bands(p) + 1), blocks.most_slots(p)), dtype
+        )
+
+    def _inverse_of_start(self) -> Array | None:
+        """With a unit diagonal. None if it costs more than the sweeps that it saves."""
+        p, pattern, run = self.problem.size, self.problem.pattern, self._run
+        saved = _SWEEPS_SAVED * sweep_seconds(p, pattern.n_edges, p)
+        if BLAS_SECONDS * p**3 > saved or not run.budget.fits(32 * p * p):
+            return None
+        with run.threaded_blas(p**3, p):
+            factor, failed = lapack.dpotrf(pattern.dense(self.x).T, clean=0, overwrite_a=1)
+            if failed:
+                return None
+            w = lapack.dpotri(factor, overwrite_c=1)[0].T
+        mirror_lower(w)
+        unit = w.diagonal() ** -0.5
+        w *= unit
+        w *= unit[:, None]
+        return w
+
+    def _place(self, order: Array) -> None:
+        self.order, self.rank = order.astype(np.int32), np.argsort(order).astype(np.int32)
+
+    def _beta(self, graph: Graph) -> Array:
+        return -self.x[graph.entries] / np.repeat(self.x[self.order], np.diff(graph.starts))
+
+    def _schedule(self, graph: Graph) -> Schedule:
+        """It changes as little as it can: overshooting relies on a fixed order of the rows."""
+        if self.by_colour is not None:
+            return self.by_colour
+        if not 0.85 * len(graph.neighbours) < self._scheduled_entries:
+            self._plan, self._scheduled_entries = group_rows(graph), len(graph.neighbours)
+        self._plan = separated(graph, self._plan)
+        return self._plan
+
+    def _degrees(self) -> Array:
+        pattern = self.problem.pattern
+        return pattern.row_sums(self.x[pattern.size :] != 0).astype(np.int64)
+
+    def _propose(self, near: float) -> admission.Proposal:
+        return admission.propose(self.problem, self.w, self.rank, near, self._degrees(), self._run)
+
+    def _accept(self, proposal: admission.Proposal) -> bool:
+        taken = admission.accepted(proposal, self._degrees())
+        self.watch(proposal.pairs.where(taken))
+        return bool(taken.all())

@@ -1,0 +1,61 @@
+"""How far rows overshoot. It follows the rate at which the sweeps are seen to converge."""
+
+import math
+
+import numpy as np
+
+_CAREFUL, _LARGEST_INEXACT, _LARGEST = 1.3, 1.72, 1.95
+_SLOW_RATE, _SLOW_SWEEPS = 0.88, 5
+_PLAIN_SWEEPS, _CAREFUL_SWEEPS, _SETTLING_SWEEPS = 2, 5, 3
+# The first overshoot, by coupling. At 1.5, a sweep can still cut the error to a quarter.
+_COUPLINGS, _FIRST = (1, 3, 8), (1.2, 1.4, 1.58)
+
+
+class Relaxation:
+    def __init__(self, coupling: float, exact: bool) -> None:
+        """Unless the sweeps are `exact`, rows miss some changes, and must overshoot less."""
+        self._largest = _LARGEST if exact else _LARGEST_INEXACT
+        self.value = 1.0
+        self._first = min(float(np.interp(coupling, _COUPLINGS, _FIRST)), self._largest)
+        self._norms: list[float] = []
+        #: Sweeps since the value changed, and since a disturbance.
+        self._age = self._calm = 0
+
+    def rate(self, window: int = 2) -> float:
+        """The share of a sweep's change that is left in the next, over the last few."""
+        window = min(window, len(self._norms) - 1)
+        if window < 1 or not self._norms[-1 - window] > 0:
+            return 0.0
+        return (self._norms[-1] / self._norms[-1 - window]) ** (1 / window)
+
+    @property
+    def is_slow(self) -> bool:
+        return self._calm > _SLOW_SWEEPS and self.rate(_SLOW_SWEEPS) > _SLOW_RATE
+
+    def disturb(self) -> None:
+        """The next change will say nothing of the rate."""
+        self._age = self._calm = 0
+
+    def observe(self, norm: float) -> None:
+        """Young's rule gives the best value from the rate at a smaller one.
+
+        A sweep moves each entry by its row and by its column, so the rate of one is a root.
+        """
+        self._norms.append(norm)
+        self._age, self._calm = self._age + 1, self._calm + 1
+        # While the edges are being found, a large overshoot only sets them swinging.
+        if len(self._norms) in (_PLAIN_SWEEPS, _CAREFUL_SWEEPS):
+            self.value = self._first if self.value > 1 else min(self._first, _CAREFUL)
+            self._age = 0
+        # Its own slowest mode takes this long to show the rate.
+        if self._age < max(_SETTLING_SWEEPS, 0.8 / (2 - self.value)):
+            return
+        root, value = math.sqrt(self.rate()), self.value
+        if self._age > 2 / (2 - value) and self.rate(self._age // 2) >= 1:
+            self.value, self._age = max(2 - 1.5 * (2 - value), 1), 0
+        steady = abs(math.sqrt(self.rate(1)) - root) < 0.25 * (1 - root)
+        if steady and root > (value - 1) ** 0.7:
+            jacobi = min((root + value - 1) ** 2 / (value * value * root), 1)
+            best = 2 / (1 + math.sqrt(1 - jacobi))
+            self.value = min(best, 2 - 0.55 * (2 - value), self._largest)
+            self._age *= self.value == value

@@ -1,0 +1,125 @@
+"""Over-relaxed row sweeps on W, until the estimate that they imply is certified."""
+
+import contextlib
+import dataclasses
+import math
+
+import numpy as np
+
+from ooc_precision.linalg.logdet import pattern_log_determinant
+from ooc_precision.runtime.arrays import Array
+from ooc_precision.runtime.errors import Stopped
+from ooc_precision.runtime.progress import Phase
+from ooc_precision.solvers.glasso.job import Estimate, Job, Rival, Solver, stopped
+from ooc_precision.solvers.glasso.problem import Problem
+from ooc_precision.solvers.glasso.sweeps import cost, residual
+from ooc_precision.solvers.glasso.sweeps.convergence import FINEST_FLOAT32, GiveWay, Sweeps
+from ooc_precision.solvers.glasso.sweeps.iterate import OutOfRoom
+
+_ROUGH = 6e-3  # the change of T down to which the edges are still being found
+_MOST_FAILED_CHECKS = 8
+
+
+def _certify(sweeps: Sweeps, job: Job, phase: Phase) -> float:
+    """Sweep until the bound on the violations, which is returned, is within the tolerance."""
+    iterate, tol, run = sweeps.iterate, job.control.tol, job.control.run
+    goal, aim = 3 * tol, tol / 2
+    # Where W reaches far, it makes edges of pairs that the screen left out. Find them early.
+    if job.shape.width >= job.problem.size:
+        sweeps.until(max(_ROUGH, goal), phase)
+        sweeps.look_at_all_pairs()
+    for _ in range(_MOST_FAILED_CHECKS):
+        while not sweeps.exhausted:
+            goal = _until_sample_passes(sweeps, goal, aim, job, phase)
+            if sweeps.unwatched < -iterate.problem.safe_w / 8 or sweeps.look_at_all_pairs() <= aim:
+                break
+        found = residual.compare_inverse(iterate, run)
+        watched = residual.of_watched_pairs(iterate, found)
+        if sweeps.unwatched + found.distance > tol and (watched <= tol or sweeps.exhausted):
+            sweeps.look_at_all_pairs()
+            watched = residual.of_watched_pairs(iterate, found)
+        iterate.require_whole()
+        bound = max(watched, sweeps.unwatched + found.distance)
+        if bound <= tol or sweeps.exhausted:
+            return bound
+        shrink = float(np.clip(0.5 * tol / bound, 0.1, 0.5))
+        goal, aim = shrink * min(goal, sweeps.change.of_t), 0.6 * aim
+        if sweeps.truncation_shows:
+            sweeps.hold_more()
+    raise GiveWay
+
+
+def _until_sample_passes(sweeps: Sweeps, goal: float, aim: float, job: Job, phase: Phase) -> float:
+    """Sweep until a few exact columns of T's inverse are within `aim`. Returns the next goal.
+
+    Where W has long rows, a small change of T is a large one of its inverse.
+    """
+    before = math.inf
+    while not sweeps.exhausted:
+        sweeps.until(goal, phase)
+        seen = residual.of_sampled_columns(sweeps.iterate, aim / 20, job.control.run)
+        if seen <= aim:
+            break
+        if sweeps.truncation_shows and seen > 0.6 * before:
+            sweeps.hold_more()
+        goal = min(goal, sweeps.change.of_t) * float(np.clip(1.5 * aim / seen, 0.15, 0.9))
+        before = seen
+    return goal
+
+
+def _solve(job: Job, rival: Rival) -> Estimate:
+    run, sweeps = job.control.run, None
+    dtype = np.float64 if job.control.tol < 10 * FINEST_FLOAT32 else np.float32
+    try:
+        with contextlib.ExitStack() as cleanup, run.phase("Row sweeps", unit="sweeps") as phase:
+            sweeps = Sweeps(job, rival, dtype, cleanup)
+            cleanup.callback(sweeps.release)
+            bound = _certify(sweeps, job, phase)
+        problem, x, n_iter = _state(job, sweeps)
+        # The factor also shows that T is positive definite, which the bound takes for granted.
+        log_det = pattern_log_determinant(problem.pattern, x, run)
+    except Stopped:
+        return stopped(*_state(job, sweeps))
+    except (GiveWay, OutOfRoom):
+        return Estimate(*_state(job, sweeps), hand_over_advanced=True)
+    if log_det is not None:
+        return Estimate(problem, x, n_iter, bound, problem.objective(x, log_det))
+    if sweeps.exhausted:
+        return stopped(problem, x, n_iter)
+    return Estimate(problem, x, n_iter, hand_over_advanced=True)
+
+
+def find_edges(job: Job) -> Estimate:
+    """A start for Newton's method, on the pairs that are likely to be edges."""
+    run, sweeps = job.control.run, None
+    brief = dataclasses.replace(job.control, max_iter=min(job.control.max_iter, 4))
+    try:
+        with contextlib.ExitStack() as cleanup, run.phase("Row sweeps", unit="sweeps") as phase:
+            job = dataclasses.replace(job, control=brief)
+            sweeps = Sweeps(job, lambda state: math.inf, np.float32, cleanup)
+            sweeps.until(_ROUGH / 200, phase)
+    except Stopped:
+        return stopped(*_state(job, sweeps))
+    except (GiveWay, OutOfRoom):
+        pass
+    return Estimate(*_state(job, sweeps), hand_over_advanced=True)
+
+
+def _state(job: Job, sweeps: Sweeps | None) -> tuple[Problem, Array, int]:
+    if sweeps is None:
+        return job.problem, job.problem.identity() if job.start is None else job.start, 0
+    return sweeps.iterate.problem, sweeps.iterate.x, sweeps.n_iter
+
+
+def _n_bytes(job: Job) -> float:
+    return cost.bytes_beside_w(job.problem.size, job.shape.likely_edges)
+
+
+def _seconds(job: Job, best: float) -> float:
+    shape, problem = job.shape, job.problem
+    room = job.control.run.budget.free() - _n_bytes(job)
+    sizes = problem.size, shape.likely_edges, shape.width
+    return cost.solve_seconds(*sizes, shape.coupling, problem.covariance.n_samples, room)
+
+
+SWEEPS = Solver("sweeps", _n_bytes, _seconds, _solve)
