@@ -17,6 +17,7 @@ from ooc_precision.selection.problem import entry_magnitude, typical_variance
 from ooc_precision.selection.screens import SharedScreen
 
 _MOST_LISTED = 1_000_000
+_SAMPLED_ROWS = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +52,11 @@ class Survey:
         level = entry_magnitude(model._entry_alpha, self.alpha, covariance)
         #: The standard error of the sample's correlations, over the level that counts.
         self.noise = typical_variance(covariance) / math.sqrt(covariance.n_samples) / (level or 1)
+        self.variance, everyone = typical_variance(covariance), np.arange(covariance.n_variables)
+        #: |S| in some rows, with zeros on the diagonal.
+        self.rows = abs(covariance.block(everyone[:_SAMPLED_ROWS], everyone, run))
+        np.fill_diagonal(self.rows, 0)
+        self.threads, self.free_memory = run.threads, run.budget.free()
         screen = SharedScreen(covariance, run)
         self._density = screen.share_above(level)
         listed = self._density * screen.n_pairs <= _MOST_LISTED

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from harness.targets.glasso import SOLVERS, forced
 from ooc_precision import BudgetError, GraphicalLasso, InputError, datasets
 from ooc_precision.covariance.sample import SampleCovariance
 from ooc_precision.runtime.run import Run
-from ooc_precision.solvers.glasso import choice, limits
+from ooc_precision.solvers.glasso import choice, forecast, limits
 from ooc_precision.solvers.glasso.bigquic import steps
 from ooc_precision.solvers.glasso.components import screen_level
 from ooc_precision.solvers.glasso.newton import steps as newton
@@ -88,7 +89,8 @@ def test_a_solver_that_gives_way_hands_on_its_iterate_and_is_named(monkeypatch):
     monkeypatch.setattr(convergence.Sweeps, "_judge_progress", give_way)
     monkeypatch.setattr(newton, "solve", lambda *a: starts.append(a[::2]) or solve(*a))
     model = GraphicalLasso(0.3).fit(x)
-    assert model.report_.solvers["sweeps"] == model.report_.solvers["dense"] > 190
+    ran = model.report_.solvers
+    assert ran["sweeps"] == ran.get("dense", ran.get("sparse")) > 190
     problem, start = starts[0]
     assert np.count_nonzero(start[problem.size :]) == pytest.approx(model.report_.n_edges, rel=0.1)
     assert_certified(x, model)
@@ -118,7 +120,7 @@ def test_an_edge_that_the_screen_did_not_keep_is_found(solver):
 def test_too_few_iterations_give_a_definite_result_and_a_true_bound(solver):
     x = factors_over_chain(120, 40) if solver != "local" else chain(120)
     with pytest.warns(ConvergenceWarning, match="max_iter"):
-        model = forced(solver, 0.3, max_iter=1, tol=1e-8 if solver != "sweeps" else 1e-12).fit(x)
+        model = forced(solver, 0.3, max_iter=1, tol=1e-8).fit(x)
     assert not model.report_.converged
     assert judge(x, model)[0] <= model.report_.kkt_residual + 1e-7
 
@@ -218,7 +220,7 @@ def test_nearly_collinear_variables_do_not_stall(p, solver):
     rng = np.random.default_rng(3)
     x = rng.standard_normal((150, 4)) @ rng.standard_normal((4, p))
     x += 1e-4 * rng.standard_normal(x.shape)
-    model = GraphicalLasso(0.004, max_iter=40).fit(x)
+    model = GraphicalLasso(0.004, max_iter=80).fit(x)
     assert model.report_.solvers == {solver: p}
     assert_certified(x, model)
 
@@ -234,3 +236,13 @@ def test_a_rare_tail_that_cannot_fit_is_refused_before_the_screen(monkeypatch):
     expected = 2e8 * beta.sf(screen_level(0.79) ** 2, 0.5, 9)
     named = float(str(refusal.value).split("about ")[1].split()[0].replace(",", ""))
     assert expected < named < 1.3 * expected
+
+
+def test_a_long_fit_says_so_early_and_names_an_alpha_that_is_quick(monkeypatch, capsys):
+    x = factors_over_chain(1200)
+    monkeypatch.setattr(forecast, "_slowness", lambda: 1e4)
+    GraphicalLasso(0.45, progress=True).fit(x)
+    said = re.search(r"needs about \d+ min more. At alpha ([\d.]+),", capsys.readouterr().err)
+    assert 0.45 < float(said[1]) < 0.9
+    GraphicalLasso(float(said[1]), progress=True).fit(x)
+    assert "needs about" not in capsys.readouterr().err

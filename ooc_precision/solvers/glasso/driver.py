@@ -18,6 +18,7 @@ from ooc_precision.runtime.errors import Stopped
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.glasso import small
 from ooc_precision.solvers.glasso.components import Screened, find_components, problems_of
+from ooc_precision.solvers.glasso.forecast import announce_if_long
 from ooc_precision.solvers.glasso.job import Control
 from ooc_precision.solvers.glasso.limits import problem_bytes, refuse_early, require_room
 from ooc_precision.solvers.glasso.problem import Problem
@@ -82,6 +83,7 @@ class _Fit:
     def solution(self) -> Solution:
         self._keep_diagonal(self._components.sizes[self._components.labels] == 1, checked=True)
         try:
+            announce_if_long(self._screened, self._components, self._run)
             self._solve_components()
         except Stopped:
             self._keep_diagonal(self._open, checked=False)

@@ -10,13 +10,17 @@ from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.glasso.components import screen_level
 
 _PAIR_BYTES, _VARIABLE_BYTES, _RESULT_PAIR_BYTES = 110, 220, 40
+_MOST_WORKED, _IDLE_PAIR_BYTES = 60, 14  # pairs for each variable, and what the others take
 _QUICK_SCREEN = 5e11  # n p² up to which a screen ends in seconds
 _ENOUGH_SAMPLED, _MOST_BLOCKS = 400, 64
 
 
 def problem_bytes(n_variables: Any, n_pairs: Any) -> Any:
-    """What the leanest solver needs."""
-    return _VARIABLE_BYTES * n_variables + _PAIR_BYTES * n_pairs
+    """What the leanest solver needs. Of many candidates, the sweeps work on only some."""
+    worked = np.minimum(n_pairs, _MOST_WORKED * n_variables)
+    return (
+        _VARIABLE_BYTES * n_variables + _PAIR_BYTES * worked + _IDLE_PAIR_BYTES * (n_pairs - worked)
+    )
 
 
 def refuse_early(covariance: Covariance, alpha: float, run: Run) -> None:
@@ -27,7 +31,7 @@ def refuse_early(covariance: Covariance, alpha: float, run: Run) -> None:
     if alpha == math.inf or p < 2 or run.budget.fits(problem_bytes(p, all_pairs)):
         return
     n_pairs = _sampled_count(covariance, screen_level(alpha), run)
-    if quick and run.budget.fits(_RESULT_PAIR_BYTES * n_pairs):
+    if quick and run.budget.fits(min(_RESULT_PAIR_BYTES * n_pairs, problem_bytes(p, n_pairs))):
         return
     # In doubt the screen decides. The budget that a refusal names allows for the sample's error.
     if n_pairs and not run.budget.fits(problem_bytes(p, 0.9 * n_pairs)):

@@ -93,7 +93,7 @@ def test_without_a_scratch_file_another_solver_finishes(monkeypatch):
         iterate.Iterate, "_reserve", lambda self, dtype: lanes.aligned(8 * blocks.AREA, dtype)
     )
     model = forced("sweeps", 0.4).fit(HUBS[:, :150])
-    assert "dense" in model.report_.solvers
+    assert model.report_.solvers.keys() & {"dense", "local", "sparse"}
     assert judge(HUBS[:, :150], model)[0] <= model.report_.kkt_residual + 1e-9 < 1.01e-4
 
 

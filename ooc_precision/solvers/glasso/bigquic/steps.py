@@ -37,7 +37,7 @@ _DIVISIONS = 10
 _WORTH_DIVIDING = 2000
 _DIVIDED_TOL, _DIVIDED_STEPS = 0.02, 5
 _MOST_IDLE_STEPS = 20
-_ENTRY_BYTES = 90
+_ENTRY_BYTES = 70
 
 
 def solve(
@@ -51,6 +51,10 @@ def solve(
         return stopped(problem, start)
 
 
+def _n_bytes(job: Job) -> float:
+    return _ENTRY_BYTES * job.n_entries
+
+
 def _seconds(job: Job, best: float) -> float:
     # Weak coupling shortens both the solves and the outer iteration.
     hardness, p = min(0.15 + job.shape.coupling / 4, 1), job.problem.size
@@ -59,10 +63,12 @@ def _seconds(job: Job, best: float) -> float:
 
 
 def _solve_job(job: Job, rival: Rival) -> Estimate:
+    purpose = f"BigQUIC on {job.n_entries - job.problem.size:,} candidate pairs"
+    job.control.run.budget.require(_n_bytes(job), purpose, "raise alpha")
     return solve(*job.fixed_pattern, job.control)
 
 
-BIGQUIC = Solver("bigquic", lambda job: _ENTRY_BYTES * job.n_entries, _seconds, _solve_job)
+BIGQUIC = Solver("bigquic", _n_bytes, _seconds, _solve_job)
 
 
 def _divided_start(problem: Problem, start: Array, control: Control, partition: Partition) -> Array:

@@ -3,12 +3,15 @@
 import contextlib
 import dataclasses
 import math
+import shutil
+import tempfile
 
 import numpy as np
 
 from ooc_precision.linalg.logdet import pattern_log_determinant
+from ooc_precision.runtime import file_calls
 from ooc_precision.runtime.arrays import Array
-from ooc_precision.runtime.errors import Stopped
+from ooc_precision.runtime.errors import InputError, Stopped
 from ooc_precision.runtime.progress import Phase
 from ooc_precision.solvers.glasso.job import Estimate, Job, Rival, Solver, stopped
 from ooc_precision.solvers.glasso.problem import Problem
@@ -92,7 +95,7 @@ def _solve(job: Job, rival: Rival) -> Estimate:
 def find_edges(job: Job) -> Estimate:
     """A start for Newton's method, on the pairs that are likely to be edges."""
     run, sweeps = job.control.run, None
-    brief = dataclasses.replace(job.control, max_iter=min(job.control.max_iter, 4))
+    brief = dataclasses.replace(job.control, max_iter=min(job.control.max_iter, 8))
     try:
         with contextlib.ExitStack() as cleanup, run.phase("Row sweeps", unit="sweeps") as phase:
             job = dataclasses.replace(job, control=brief)
@@ -118,8 +121,21 @@ def _n_bytes(job: Job) -> float:
 def _seconds(job: Job, best: float) -> float:
     shape, problem = job.shape, job.problem
     room = job.control.run.budget.free() - _n_bytes(job)
+    if (on_disk := 2 * problem.size * shape.width - room) > 0 and not _disk_holds(on_disk, job):
+        return math.inf
     sizes = problem.size, shape.likely_edges, shape.width
     return cost.solve_seconds(*sizes, shape.coupling, problem.covariance.n_samples, room)
+
+
+def _disk_holds(size: float, job: Job) -> bool:
+    """Asked as a refusal, on which all MPI ranks agree."""
+    try:
+        with job.control.run.apart():
+            if not file_calls.AVAILABLE or 2 * size > shutil.disk_usage(tempfile.gettempdir()).free:
+                raise InputError("There is no room for W on disk.")
+    except InputError:
+        return False
+    return True
 
 
 SWEEPS = Solver("sweeps", _n_bytes, _seconds, _solve)
