@@ -24,6 +24,10 @@ def chain(p, n=100, seed=0):
     return datasets.sample(datasets.chain_precision(p), n, seed=seed)
 
 
+def around_a_factor(p, n=100):
+    return chain(p, n) + 1.2 * np.random.default_rng(1).standard_normal((n, 1))
+
+
 def assert_certified(x, model):
     residual, objective = judge(x, model)
     assert model.report_.converged
@@ -80,7 +84,7 @@ def test_a_forced_solver_is_the_one_that_runs(solver):
 
 
 def test_a_solver_that_gives_way_hands_on_its_iterate_and_is_named(monkeypatch):
-    x, starts, solve = factors_over_chain(200), [], newton.solve
+    x, starts, solve = around_a_factor(200), [], newton.solve
 
     def give_way(self, goal):
         if self.count == 6:
@@ -239,7 +243,7 @@ def test_a_rare_tail_that_cannot_fit_is_refused_before_the_screen(monkeypatch):
 
 
 def test_a_long_fit_says_so_early_and_names_an_alpha_that_is_quick(monkeypatch, capsys):
-    x = factors_over_chain(1200)
+    x = around_a_factor(1100)
     monkeypatch.setattr(forecast, "_slowness", lambda: 1e4)
     GraphicalLasso(0.45, progress=True).fit(x)
     said = re.search(r"needs about \d+ min more. At alpha ([\d.]+),", capsys.readouterr().err)

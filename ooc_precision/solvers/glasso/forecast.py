@@ -55,7 +55,7 @@ def announce_if_long(screened: Screened, components: Components, run: Run) -> No
             return component_seconds(*shape, n_samples, room, run.threads)
 
         large = (found.sizes >= _LEAST_COUNTED) & (found.couplings > 1)
-        return sum(map(each, np.flatnonzero(large)))
+        return sum(map(each, np.flatnonzero(large).tolist()))
 
     spent, left = time.monotonic() - run.started, seconds(components)
     if spent + left < _LONG_SECONDS or left < 2 * _QUICK_SECONDS:
