@@ -94,21 +94,20 @@ def _skip_preamble(stream: TextStream, run: Run) -> int:
 
     Returns the number of lines that were passed over.
     """
-    skipped, last = 0, b""
+    skipped, data = 0, b""
     while True:
         run.check()
-        data, final = _read_on(stream, last, run)
-        comments = _COMMENTS.match(data)
+        # In small pieces, as what is put back makes the first chunk larger.
+        data += (more := stream.read(CHUNK_BYTES // 16))
+        end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
+        comments = _COMMENTS.match(data, 0, end)
         assert comments is not None
         lines = comments[0].rstrip().splitlines(keepends=True)
-        only_comments = comments.end() == len(data) and not final
-        if not (skipped or only_comments or len(lines) > _SHORT_PREAMBLE):
+        if skipped or len(lines) > _SHORT_PREAMBLE or len(comments[0]) > CHUNK_BYTES // 2:
+            skipped, data = skipped + len(lines[:-1]), data[sum(map(len, lines[:-1])) :]
+        goes_on = comments.end() == end and data.startswith((b"#", b"!", b'"!', b"^"))
+        if not (more and goes_on) or len(data) > 16 * CHUNK_BYTES:
             stream.unread(data)
-            return 0
-        skipped += len(lines[:-1])
-        last = data[sum(map(len, lines[:-1])) :]
-        if not only_comments:
-            stream.unread(last)
             return skipped
 
 
