@@ -87,6 +87,8 @@ def test_logistic_regression_reaches_scikit_learns_objective(solver, fit_interce
 
 def reference_logistic(**given):
     solver = "saga" if given["l1_ratio"] else "newton-cholesky"
+    if given["l1_ratio"] and linear_model.LogisticRegression().l1_ratio is None:
+        given["penalty"] = "elasticnet"  # Before 1.8, scikit-learn ignores the ratio without it.
     return linear_model.LogisticRegression(
         **given, solver=solver, tol=1e-9, max_iter=10**5, random_state=0
     )
