@@ -90,7 +90,16 @@ class KernelCache(caching.FunctionCache):
 
 def _callee_files(function: Any) -> set[str]:
     """The files of the kernels and intrinsics that a kernel may call, as it holds their code."""
-    names, scope, files = function.__code__.co_names, function.__globals__, set()
+    reached, todo = {function}, [function]
+    while todo:
+        new = set(_callees(todo.pop())) - reached
+        reached |= new
+        todo += new
+    return {each.__code__.co_filename for each in reached}
+
+
+def _callees(function: Any) -> Iterator[Any]:
+    names, scope = function.__code__.co_names, function.__globals__
     used = [scope[name] for name in names if name in scope]
     for module in [each for each in used if inspect.ismodule(each)]:
         if module.__name__.startswith("ooc_precision"):
@@ -98,8 +107,7 @@ def _callee_files(function: Any) -> set[str]:
     for callee in used:
         inner = getattr(callee, "py_func", None) or getattr(callee, "_defn", None)
         if inspect.isfunction(inner) and inner.__module__.startswith("ooc_precision"):
-            files |= {inner.__code__.co_filename} | _callee_files(inner)
-    return files
+            yield inner
 
 
 def _describe(kind: Any) -> Any:

@@ -87,7 +87,7 @@ def test_a_solver_that_gives_way_hands_on_its_iterate_and_is_named(monkeypatch):
     x, starts, solve = around_a_factor(200), [], newton.solve
 
     def give_way(self, goal):
-        if self.count == 6:
+        if self.count >= 6:
             raise convergence.GiveWay
 
     monkeypatch.setattr(convergence.Sweeps, "_judge_progress", give_way)

@@ -1,3 +1,4 @@
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -7,7 +8,15 @@ from glasso_oracle import judge
 from harness.problems import factors_over_chain, smooth_voxels
 from harness.targets.glasso import forced
 from ooc_precision.linalg import lanes
-from ooc_precision.solvers.glasso.sweeps import blocks, convergence, iterate, residual, schedule
+from ooc_precision.runtime import kernel_cache
+from ooc_precision.solvers.glasso.sweeps import (
+    blocks,
+    convergence,
+    iterate,
+    replay,
+    residual,
+    schedule,
+)
 
 HUBS, GRID = factors_over_chain(400, 60), smooth_voxels(8)
 
@@ -100,3 +109,8 @@ def test_without_a_scratch_file_another_solver_finishes(monkeypatch):
 def test_threads_give_the_same_bits(states):
     one, two = (certified(GRID, 0.45, threads=count).precision_ for count in (1, 2))
     assert (one != two).nnz == 0
+
+
+def test_a_kernel_is_cached_under_the_files_of_all_its_callees():
+    files = {Path(file).name for file in kernel_cache._callee_files(replay.replay.py_func)}
+    assert files == {"replay.py", "blocks.py", "lanes.py", "file_calls.py"}

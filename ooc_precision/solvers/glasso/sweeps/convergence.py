@@ -17,8 +17,12 @@ from ooc_precision.solvers.glasso.sweeps.rows import SWEEPS_PER_ITERATION, Pace
 
 # Distances from the bound, within which a pair is: worked on; admitted; and kept on the pattern.
 _WORKED, _ADMITTED, _KEPT = 0.001, 0.005, 0.02
-_FARTHEST_WATCHED = 0.06
-#: The change of T at which rounding takes over.
+_FARTHEST_WATCHED = 0.025
+_SWEEPS_BETWEEN_LOOKS = 4
+# Where one entry of W makes this share of a change that hardly falls, its rows leave their colours.
+_LONE_SHARE, _MOST_APART = 0.02, 144
+_CHANGE_PER_ERROR = 8  # over the share by which a sweep cuts it; fitted to scans and genes
+#: The error at which rounding takes over.
 FINEST_FLOAT32 = 1e-6
 _LEAST_SWEEPS_TO_JUDGE, _MOST_IDLE_SWEEPS, _SWEEPS_TO_KNOW_EDGES = 60, 15, 6
 _LARGEST_DIAGONAL = 1e7  # Beyond this, it takes Newton's method to tell whether a minimum exists.
@@ -43,7 +47,7 @@ class Sweeps:
         self._negligible, self._fineness = math.inf, _NEGLIGIBLE_PER_TOL * job.control.tol
         #: The change of W below which the candidates are due for another look.
         self._admit_below = math.inf
-        self._recolourings = 0
+        self._is_lone, self._look_again_at = False, math.inf
         self._known_s: all_pairs.KnownS = {}
         self._least_change, self._idle = math.inf, 0
 
@@ -68,17 +72,35 @@ class Sweeps:
         self._fineness, self._negligible = self._fineness / 3, self._negligible / 3
         self._least_change, self._idle = math.inf, 0
 
-    def until(self, goal: float, phase: Phase) -> None:
-        """Sweep at least once, until the changes of T and the violations are within `goal`."""
+    def until(self, aim: float, phase: Phase) -> None:
+        """Sweep at least once, until the estimate should be within `aim` once it has settled."""
         while not self.exhausted:
             stuck = self._idle > _MOST_IDLE_SWEEPS / 3 and self.change.of_w < 1e-4
-            if self.iterate.w.values.dtype == np.float32 and (stuck or goal < FINEST_FLOAT32 / 10):
+            if self.iterate.w.values.dtype == np.float32 and (stuck or aim < FINEST_FLOAT32):
                 self.iterate.widen()
                 self._least_change, self._idle = math.inf, 0
-            self._sweep(goal, phase)
-            if max(self.change.of_t, self._admit(goal)) <= goal:
+            self._sweep(self._relaxation.value, aim, phase)
+            if self.truncation_shows or (self._is_lone and self.iterate.by_colour is not None):
+                self._relaxation.hold()
+            self._relaxation.observe(self.change.norm_of_w)
+            gain = 1 - float(np.clip(self._relaxation.rate(), 0.4, 0.97))
+            goal = aim * _CHANGE_PER_ERROR * gain
+            # The changes of T are smaller than those of W, for which they have to stand in.
+            change = (
+                self.change.of_t * 3
+                if self.truncation_shows
+                else max(self.change.of_t, self.change.of_w)
+            )
+            if max(change, self._admit(change <= goal)) <= goal:
                 return
             self._judge_progress(goal)
+
+    def settle(self, phase: Phase) -> None:
+        """Overshooting leaves W rough, and T's inverse then far worse. Plain sweeps smooth it."""
+        for relaxation in self._relaxation.descent():
+            self._sweep(relaxation, self._control.tol, phase)
+        self._relaxation.disturb()
+        self._least_change, self._idle = math.inf, 0
 
     def look_at_all_pairs(self) -> float:
         """Watch every pair that is near its bound. Returns the largest violation among the new."""
@@ -91,12 +113,16 @@ class Sweeps:
         verdict = all_pairs.look_at_all_pairs(self.iterate, near, self._known_s, self._control.run)
         self.iterate.watch(verdict.pairs)
         self.unwatched, self._admit_below = verdict.rest, 0
+        # New edges bring others after them.
+        self._look_again_at = (
+            self.count + _SWEEPS_BETWEEN_LOOKS if verdict.worst > _ADMITTED else math.inf
+        )
         if verdict.worst > self.change.of_w:
             self._relaxation.disturb()
             self._least_change, self._idle = math.inf, 0
         return verdict.worst
 
-    def _sweep(self, goal: float, phase: Phase) -> None:
+    def _sweep(self, relaxation: float, aim: float, phase: Phase) -> None:
         iterate, last, p = self.iterate, self.change, self.iterate.problem.size
         if self.count % 4 == 0 and iterate.fill < 1:
             scale = math.sqrt(max(iterate.sample(1.0).norm / _LOCAL_NORM, 1)) * np.median(
@@ -105,27 +131,29 @@ class Sweeps:
             self._negligible = min(self._negligible, self._fineness / float(scale))
         if iterate.fill > _WORTH_FILLING and iterate.has_room_for_all:
             self._negligible = min(self._negligible, self._fineness / 1000)
-        accuracy = max(min(last.of_t, 0.1) / 100, min(goal, self._control.tol) / 100)
-        pace, status = Pace(accuracy, self._relaxation.value), f"change {last.of_t:.1e}"
+        accuracy = max(min(last.of_t, 0.1) / 100, min(aim, self._control.tol) / 100)
+        pace, status = Pace(accuracy, relaxation), f"change {last.of_t:.1e}"
         near = min(last.of_w / 2, _WORKED)
-        change = iterate.sweep(pace, near, self._negligible, lambda n: phase.advance(n, status))
+        change = iterate.sweep(pace, near, self._negligible, lambda: phase.advance(0, status))
+        phase.advance()
         if change is None or iterate.x[:p].max() > _LARGEST_DIAGONAL:
             raise GiveWay
         self.count, self.change = self.count + 1, change
+        lasting = 0.7 * last.of_w < change.of_w < 1.5 * last.of_w
+        self._is_lone = lasting and change.of_w > max(_LONE_SHARE, 30 / p) * change.norm_of_w
         # An entry moves with its row, and again with its column.
         self.unwatched += 2 * change.of_w
-        if self.truncation_shows:
-            self._relaxation.disturb()
-        self._relaxation.observe(change.norm_of_w)
         size = change.of_t if self.truncation_shows else change.norm_of_w
         self._idle = 0 if size < 0.9 * self._least_change else self._idle + 1
         self._least_change = self._least_change if self._idle else size
         self._control.offer(iterate.problem, iterate.x)
 
-    def _admit(self, goal: float) -> float:
+    def _admit(self, ending: bool) -> float:
         """Look at the candidates when that is due. Returns the largest violation among them."""
         iterate, change = self.iterate, self.change
-        due = change.of_w < self._admit_below or (self._admit_below and change.of_t <= goal)
+        if self.count >= self._look_again_at and self.unwatched > 0:
+            return self.look_at_all_pairs()
+        due = change.of_w < self._admit_below or (self._admit_below and ending)
         if not (due and len(iterate.problem.candidates.s)):
             return 0.0
         if self.unwatched > 0:
@@ -140,12 +168,13 @@ class Sweeps:
 
     def _judge_colours(self) -> None:
         """The edges within a colour can keep a few rows from settling."""
-        if self.count == _SWEEPS_TO_KNOW_EDGES or (
-            self._relaxation.is_slow and self._recolourings < 2
-        ):
-            self.iterate.recolour()
-            self._recolourings += 1
+        iterate = self.iterate
+        if self.count == _SWEEPS_TO_KNOW_EDGES and self.change.of_w > _ADMITTED:
+            self._known_s.clear()
+            iterate.recolour()
             self._relaxation.disturb()
+        elif self._is_lone and self.count > _SWEEPS_TO_KNOW_EDGES and iterate.n_apart < _MOST_APART:
+            iterate.set_apart(iterate.restless(_MOST_APART // 6))
         elif self._relaxation.is_slow:
             self.iterate.by_colour, self._least_change = None, math.inf
             self._relaxation = Relaxation(self._job.shape.coupling, exact=True)

@@ -28,6 +28,7 @@ from ooc_precision.solvers.glasso.sweeps.schedule import (
 from ooc_precision.solvers.glasso.sweeps.sweep import Coefficients, Sweep
 
 _SAMPLED_ROWS = 32
+_RESTLESS_SHARE = 0.15  # of the largest change
 _SWEEPS_SAVED = 3  # by the W of a start
 _EXCHANGED_ENTRIES = 10**6  # between two looks at the clock
 
@@ -45,9 +46,8 @@ class Change(NamedTuple):
 class Sample(NamedTuple):
     """From some rows of W."""
 
-    #: About the 1-norm of W, and the variables whose rows are longest.
+    #: About its 1-norm.
     norm: float
-    longest: Array
     share_above: float
 
 
@@ -66,8 +66,8 @@ class Iterate:
         self.rank = self.order = np.arange(p, dtype=np.int32)
         self.w = blocks.identity(p, lanes.aligned(AREA * (blocks.n_bands(p) + 1), dtype), -1, False)
         self._buffers, self._schur, self._scheduled_entries = lanes.Buffers(), np.ones(p), 0
-        #: Variables whose rows changed most in the last sweep.
-        self.restless = np.zeros(1, np.int64)
+        self._moves, self._moved_pattern = np.zeros(len(self.x)), self.problem.pattern
+        self._apart = np.zeros(p, bool)
         strongest = self.problem
         if job.start is None:
             proposal = self._propose(0.0)
@@ -90,14 +90,14 @@ class Iterate:
             self._accept(self._propose(0.0))
 
     def sweep(
-        self, pace: Pace, near: float, negligible: float, advance: Callable[[float], None]
+        self, pace: Pace, near: float, negligible: float, on_batch: Callable[[], None]
     ) -> Change | None:
         """Update every row, on its pairs within `near` of their bounds. None on failure."""
         p, graph = self.problem.size, self.graph(self.slack() < near)
         beta = self._beta(graph)
         found = Coefficients(beta, self._schur.copy(), np.zeros(p))
         steps = Sweep(self.w, graph, self._schedule(graph), self._buffers, self._run).apply(
-            found, pace, negligible, advance
+            found, pace, negligible, on_batch
         )
         self.require_whole()
         if not math.isfinite(sum(steps) + found.schur.sum()):
@@ -107,11 +107,25 @@ class Iterate:
         self.x = np.bincount(graph.entries, beta, len(old)).astype(float, copy=False)
         self.x[self.order] = 1 / found.schur
         moves = abs(self.x - old) / np.append(self.x[:p], self.x[self.problem.pattern.rows])
-        rows = self.problem.pattern.rows
-        self.restless = np.append(
-            np.argmax(moves[:p]), rows[np.argmax(moves[p:])] if len(rows) else 0
-        )
+        self._moves, self._moved_pattern = moves, self.problem.pattern
         return Change(*steps, max(moves.max(), found.cut.max()))
+
+    def restless(self, most: int) -> Array:
+        """The variables whose rows changed by far the most in the last sweep."""
+        moves, pattern = self._moves, self._moved_pattern
+        large = np.flatnonzero(moves > _RESTLESS_SHARE * moves.max())
+        large = large[np.argsort(-moves[large], kind="stable")[: 4 * most]]
+        diagonal = np.arange(pattern.size)
+        ends = (np.append(diagonal, side)[large] for side in (pattern.rows, pattern.columns))
+        return np.array(list(dict.fromkeys(np.column_stack(tuple(ends)).ravel()))[:most], int)
+
+    def set_apart(self, variables: Array) -> None:
+        """Take rows out of their colours, and give each a batch of its own."""
+        self._apart[variables] = True
+
+    @property
+    def n_apart(self) -> int:
+        return int(self._apart.sum())
 
     def recolour(self) -> None:
         """Choose the colours again, now that the edges are known."""
@@ -170,8 +184,7 @@ class Iterate:
         best_explained = np.resize(np.argsort(self._schur), _SAMPLED_ROWS)
         above = blocks.sample_rows(self.w, drawn, threshold, masses[0])
         blocks.sample_rows(self.w, best_explained, threshold, masses[1])
-        longest = np.append(drawn, best_explained)[np.argsort(-masses.ravel())]
-        return Sample(float(masses.max()), self.order[longest], above / len(drawn) / p)
+        return Sample(float(masses.max()), above / len(drawn) / p)
 
     @property
     def n_entries(self) -> int:
@@ -234,8 +247,10 @@ class Iterate:
     def _schedule(self, graph: Graph) -> Schedule:
         """It changes as little as it can: overshooting relies on a fixed order of the rows."""
         if self.by_colour is not None:
-            return self.by_colour
-        if not 0.85 * len(graph.neighbours) < self._scheduled_entries:
+            batches, apart = self.by_colour.batches.copy(), self._apart[self.order]
+            batches[apart] = batches[-1] + 1 + np.arange(apart.sum())
+            return self.by_colour._replace(batches=np.unique(batches, return_inverse=True)[1])
+        if not 0.8 < self._scheduled_entries / max(len(graph.neighbours), 1) < 1.15:
             self._plan, self._scheduled_entries = group_rows(graph), len(graph.neighbours)
         self._plan = separated(graph, self._plan)
         return self._plan

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-_CAREFUL, _LARGEST_INEXACT, _LARGEST = 1.3, 1.72, 1.95
+_CAREFUL, _LARGEST_INEXACT, _LARGEST = 1.3, 1.66, 1.95
 _SLOW_RATE, _SLOW_SWEEPS = 0.88, 5
 _PLAIN_SWEEPS, _CAREFUL_SWEEPS, _SETTLING_SWEEPS = 2, 5, 3
 # The first overshoot, by coupling. At 1.5, a sweep can still cut the error to a quarter.
@@ -32,6 +32,14 @@ class Relaxation:
     def is_slow(self) -> bool:
         return self._calm > _SLOW_SWEEPS and self.rate(_SLOW_SWEEPS) > _SLOW_RATE
 
+    def descent(self) -> list[float]:
+        """The values of the last sweeps, in which what overshooting has roughened dies out."""
+        return [1.0] if self.value < 1.5 else [1.2, 1.0] if self.value < 1.75 else [1.4, 1.1, 1.0]
+
+    def hold(self) -> None:
+        """Keep the value for a while."""
+        self._age = 0
+
     def disturb(self) -> None:
         """The next change will say nothing of the rate."""
         self._age = self._calm = 0
@@ -54,8 +62,9 @@ class Relaxation:
         if self._age > 2 / (2 - value) and self.rate(self._age // 2) >= 1:
             self.value, self._age = max(2 - 1.5 * (2 - value), 1), 0
         steady = abs(math.sqrt(self.rate(1)) - root) < 0.25 * (1 - root)
-        if steady and root > (value - 1) ** 0.7:
+        if steady and root > (value - 1) ** 0.62:
             jacobi = min((root + value - 1) ** 2 / (value * value * root), 1)
             best = 2 / (1 + math.sqrt(1 - jacobi))
-            self.value = min(best, 2 - 0.55 * (2 - value), self._largest)
+            # Too much costs less than too little, and early rates flatter.
+            self.value = min(2 - 0.92 * (2 - best), 2 - 0.55 * (2 - value), self._largest)
             self._age *= self.value == value

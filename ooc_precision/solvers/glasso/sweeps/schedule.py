@@ -164,7 +164,8 @@ def _cut(graph: Graph, most_rows: int, most_members: int, mark: Array, first_row
             for k in graph.neighbours[graph.starts[last] : graph.starts[last + 1]]:
                 members += mark[k] != count
                 mark[k] = count
-            if members > most_members and last > first:
+            # Splitting a band costs far more than a large group does.
+            if last > first and members > most_members * (2 if last - first < SIDE else 1):
                 break
             last += 1
         if last < size and last // SIDE > first // SIDE:

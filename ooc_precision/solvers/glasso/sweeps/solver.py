@@ -19,23 +19,24 @@ from ooc_precision.solvers.glasso.sweeps import cost, residual
 from ooc_precision.solvers.glasso.sweeps.convergence import FINEST_FLOAT32, GiveWay, Sweeps
 from ooc_precision.solvers.glasso.sweeps.iterate import OutOfRoom
 
-_ROUGH = 6e-3  # the change of T down to which the edges are still being found
+_ROUGH = 1.5e-2  # the error down to which the edges are still being found
 _MOST_FAILED_CHECKS = 8
 
 
 def _certify(sweeps: Sweeps, job: Job, phase: Phase) -> float:
     """Sweep until the bound on the violations, which is returned, is within the tolerance."""
     iterate, tol, run = sweeps.iterate, job.control.tol, job.control.run
-    goal, aim = 3 * tol, tol / 2
+    aim = tol
     # Where W reaches far, it makes edges of pairs that the screen left out. Find them early.
     if job.shape.width >= job.problem.size:
-        sweeps.until(max(_ROUGH, goal), phase)
+        sweeps.until(max(_ROUGH, tol), phase)
         sweeps.look_at_all_pairs()
-    for _ in range(_MOST_FAILED_CHECKS):
+    for failed in range(_MOST_FAILED_CHECKS):
         while not sweeps.exhausted:
-            goal = _until_sample_passes(sweeps, goal, aim, job, phase)
-            if sweeps.unwatched < -iterate.problem.safe_w / 8 or sweeps.look_at_all_pairs() <= aim:
+            sweeps.until(aim, phase)
+            if sweeps.unwatched < -iterate.problem.safe_w / 4 or sweeps.look_at_all_pairs() <= aim:
                 break
+        sweeps.settle(phase)
         found = residual.compare_inverse(iterate, run)
         watched = residual.of_watched_pairs(iterate, found)
         if sweeps.unwatched + found.distance > tol and (watched <= tol or sweeps.exhausted):
@@ -45,29 +46,10 @@ def _certify(sweeps: Sweeps, job: Job, phase: Phase) -> float:
         bound = max(watched, sweeps.unwatched + found.distance)
         if bound <= tol or sweeps.exhausted:
             return bound
-        shrink = float(np.clip(0.5 * tol / bound, 0.1, 0.5))
-        goal, aim = shrink * min(goal, sweeps.change.of_t), 0.6 * aim
-        if sweeps.truncation_shows:
+        aim *= float(np.clip(0.6 * tol / bound, 0.1, 0.5))
+        if sweeps.truncation_shows and (failed or bound > 2 * tol):
             sweeps.hold_more()
     raise GiveWay
-
-
-def _until_sample_passes(sweeps: Sweeps, goal: float, aim: float, job: Job, phase: Phase) -> float:
-    """Sweep until a few exact columns of T's inverse are within `aim`. Returns the next goal.
-
-    Where W has long rows, a small change of T is a large one of its inverse.
-    """
-    before = math.inf
-    while not sweeps.exhausted:
-        sweeps.until(goal, phase)
-        seen = residual.of_sampled_columns(sweeps.iterate, aim / 20, job.control.run)
-        if seen <= aim:
-            break
-        if sweeps.truncation_shows and seen > 0.6 * before:
-            sweeps.hold_more()
-        goal = min(goal, sweeps.change.of_t) * float(np.clip(1.5 * aim / seen, 0.15, 0.9))
-        before = seen
-    return goal
 
 
 def _solve(job: Job, rival: Rival) -> Estimate:
@@ -100,7 +82,8 @@ def find_edges(job: Job) -> Estimate:
         with contextlib.ExitStack() as cleanup, run.phase("Row sweeps", unit="sweeps") as phase:
             job = dataclasses.replace(job, control=brief)
             sweeps = Sweeps(job, lambda state: math.inf, np.float32, cleanup)
-            sweeps.until(_ROUGH / 200, phase)
+            sweeps.until(_ROUGH / 150, phase)
+            sweeps.settle(phase)
     except Stopped:
         return stopped(*_state(job, sweeps))
     except (GiveWay, OutOfRoom):

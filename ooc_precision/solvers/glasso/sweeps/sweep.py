@@ -76,7 +76,7 @@ class Sweep:
         ]
 
     def apply(
-        self, found: Coefficients, pace: Pace, negligible: float, advance: Callable[[float], None]
+        self, found: Coefficients, pace: Pace, negligible: float, on_batch: Callable[[], None]
     ) -> tuple[float, float]:
         """The largest step of an entry, and the norm of all; infinite if W is not definite."""
         changes = np.zeros((len(self._w.slots), 2))
@@ -86,7 +86,7 @@ class Sweep:
             if not self._solve_groups(groups, batch, found, pace):
                 return np.inf, np.inf
             self._replay(batch, len(groups), negligible, changes)
-            advance(1 / self.n_batches)
+            on_batch()
         return float(changes[:, 0].max()), float(np.sqrt(changes[:, 1].sum()))
 
     def _batch(self, number: int) -> Batch:
