@@ -63,6 +63,15 @@ def _gglasso(x: Array, job: Job) -> Callable[[], Any]:
     return fit
 
 
+def _pyhuge(x: Array, job: Job) -> Callable[[], Any]:
+    """It always penalises the diagonal."""
+    from pyhuge import huge_glasso
+
+    s = _covariance(x, job)
+    s[np.diag_indices(len(s))] -= job.alpha
+    return lambda: huge_glasso(s, [job.alpha], verbose=False).icov[0]
+
+
 def _gconcord(x: Array, job: Job) -> Callable[[], Any]:
     """Coordinate descent in its faster form for the shape: on wide data, from the samples."""
     from gconcord import concord
@@ -139,6 +148,8 @@ TOOLS = {
     "GGLasso": Tool("gglasso", ("glasso",), _gglasso, compiles=True),
     "glasso": Tool("glasso", ("glasso",), None, (1e-1, *Tool.settings)),
     "huge": Tool("huge", ("glasso",), None, _FIXED),
+    "glassoFast": Tool("glassoFast", ("glasso",), None, (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)),
+    "pyhuge": Tool("pyhuge", ("glasso",), _pyhuge, _FIXED),
     "BigQuic": Tool("BigQuic", ("glasso",), None, always_penalizes_diagonal=True),
     "gconcord": Tool("gconcord", ("concord",), _gconcord),
     "gconcord-ista": Tool(

@@ -8,12 +8,13 @@ x <- matrix(readBin(file.path(folder, "data"), "double", order$n * order$p), ord
 invisible(loadNamespace(tool))
 
 if (tool != "BigQuic") s <- crossprod(x) / order$n
-# huge always penalises the diagonal, which is the same as adding alpha to that of S.
-if (tool == "huge" && !order$diagonal) diag(s) <- diag(s) - order$alpha
+# These always penalise the diagonal, which is the same as adding alpha to that of S.
+if (tool %in% c("huge", "glassoFast") && !order$diagonal) diag(s) <- diag(s) - order$alpha
 fit <- switch(tool,
   glasso = function() {
     glasso::glasso(s, order$alpha, thr = order$tol, penalize.diagonal = order$diagonal == 1)$wi
   },
+  glassoFast = function() glassoFast::glassoFast(s, order$alpha, thr = order$tol)$wi,
   huge = function() huge::huge.glasso(s, order$alpha, verbose = FALSE)$icov[[1]],
   BigQuic = function() {
     # It divides by n - 1.

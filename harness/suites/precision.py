@@ -8,6 +8,7 @@ import numpy as np
 
 from harness import cases
 from harness.judge import METHODS, judge
+from harness.problems import factors_over_chain, smooth_voxels
 from ooc_precision.metrics import edge_scores
 
 from .common import TimedSuite, converged, sizes, unit
@@ -28,6 +29,25 @@ SOLVERS = {
     "neighborhood": math.inf,
 }
 _SIZES = sizes(60, [300, 2000], [20_000], [100_000, 1_000_000])
+
+
+class Coupled(TimedSuite):
+    """The graphical lasso at the default settings, where all variables hang together."""
+
+    param_names = ("variables", "data")
+    params = (sizes(64, [2744], [13_824], [32_768]), ["factors", "voxels"])
+
+    def fit(self, *case: Any) -> Any:
+        p, kind = case
+        if not (path := cases.cache_folder() / f"{kind}-{p}.npy").exists():
+            side = round(p ** (1 / 3))
+            np.save(
+                path, smooth_voxels(side, width=1.5) if kind == "voxels" else factors_over_chain(p)
+            )
+        return converged(cases.estimator("glasso", 0.5 if kind == "voxels" else 0.35).fit(path))
+
+    def measure(self, *case: Any) -> dict[str, float]:
+        return {"peak_memory": self.fit(*case).report_.peak_memory}
 
 
 class Precision(TimedSuite):

@@ -1,4 +1,4 @@
-"""The graphical lasso's targets: python -m harness glasso fit|forced|screen|scaling|start."""
+"""The graphical lasso's targets: python -m harness glasso fit|real|forced|screen|scaling|start."""
 
 import contextlib
 import multiprocessing
@@ -33,7 +33,7 @@ SOLVERS = ["auto", "bigquic", "dense", "local", "sparse", "sweeps"]
 _REPEATED_SECONDS = 4
 
 
-def forced(name: str, alpha: float, **parameters: Any) -> GraphicalLasso:
+def forced(name: str, alpha: float | None, **parameters: Any) -> GraphicalLasso:
     """An estimator with any of `SOLVERS`, of which the last three are otherwise left to "auto"."""
 
     class Forced(GraphicalLasso):
@@ -54,7 +54,7 @@ def _best_time(model: GraphicalLasso, data: Any) -> float:
     return min(times)
 
 
-def _fit(data: str, alpha: float, solver: str, output: str | None, parameters: dict) -> tuple:
+def _fit(data: str, alpha: Any, solver: str, output: str | None, parameters: dict) -> tuple:
     forced(solver, 0.35).fit(datasets.sample(datasets.chain_precision(2500), 100))
     model = forced(solver, alpha, **parameters)
     seconds = _best_time(model, data)
@@ -63,10 +63,19 @@ def _fit(data: str, alpha: float, solver: str, output: str | None, parameters: d
     return seconds, model.report_
 
 
-def _fit_alone(data: object, alpha: float, solver: str, output: str | None, **given: Any) -> tuple:
+def _fit_alone(data: object, alpha: Any, solver: str, output: str | None, **given: Any) -> tuple:
     """In a new process, whose peak memory is that of this fit."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         return process.submit(_fit, str(data), alpha, solver, output, given).result()
+
+
+def _figures(name: str, seconds: float, report: Any) -> str:
+    g = g_seconds(report.n_samples, report.n_variables)
+    return (
+        f"{name} {report.alpha:.4g}: {seconds:.3g} s, {seconds / g:.3g} G, "
+        f"{report.peak_memory / 1e6:.0f} MB, {report.n_edges:,} edges, "
+        f"residual {report.kkt_residual:.1e}, {report.solvers}"
+    )
 
 
 @click.group(help=__doc__)
@@ -85,13 +94,54 @@ def main() -> None:
 def fit(data: str, alpha: float, solver: str, output: str | None, **parameters: Any) -> None:
     """The time of a fit in G, and its peak memory."""
     seconds, report = _fit_alone(data, alpha, solver, output, **parameters)
-    g = g_seconds(report.n_samples, report.n_variables)
-    print(
-        f"{Path(data).name} {alpha}: {seconds:.3g} s, {seconds / g:.3g} G, "
-        f"{report.peak_memory / 1e6:.0f} MB, {report.n_edges:,} edges, "
-        f"residual {report.kkt_residual:.1e}, {report.solvers}"
-    )
+    print(_figures(Path(data).name, seconds, report))
     sys.exit(not report.converged)
+
+
+#: Strongly coupled problems: the file's stem, alpha, whether the diagonal is penalised, and the
+#: targets in G and in GB. docs/performance.md says where the data comes from.
+_REAL = [
+    ("fmri_surface", 0.7, False, 8, 1),
+    ("fmri_surface", 0.5, False, 40, 2.5),
+    ("fmri_volume", 0.7, False, 1.5, 0.7),
+    ("fmri_volume", 0.5, False, 40, 8),
+    ("all_leukemia", None, False, 250, 1.5),
+    ("pbmc", None, False, 8, 1),
+    ("brain-228483", 0.6, True, 2, 4),
+    ("brain-228483", 0.5, True, 10, 10),
+    ("chain-1000000", 0.43, True, 0.45, 2),
+]
+
+
+@main.command()
+@click.argument("files", nargs=-1, type=click.Path(exists=True, path_type=Path))
+@click.option("--alpha", "only", type=float, help="Only the problems with this penalty.")
+@click.option("--memory-share", default=1.0, help="Of the target, as the budget.")
+@click.option("--threads", type=int)
+@click.option("--plan", "planned", is_flag=True, help="Also give the forecast.")
+@click.option("-o", "--folder", type=Path, help="Keep the estimates there, as .npz files.")
+def real(
+    files: tuple[Path, ...],
+    only: float | None,
+    memory_share: float,
+    threads: int | None,
+    planned: bool,
+    folder: Path | None,
+) -> None:
+    """The standard problems on these .npy files, each within its target of memory."""
+    paths, failed = {path.stem: path for path in files}, False
+    for name, alpha, diagonal, most_g, gigabytes in _REAL:
+        if name not in paths or only not in (None, alpha):
+            continue
+        given = {"penalize_diagonal": diagonal, "threads": threads}
+        options = given | {"memory": 1e9 * gigabytes * memory_share}
+        output = folder and str(folder / f"{name}-{alpha or 'default'}.npz")
+        seconds, report = _fit_alone(paths[name], alpha, "auto", output, **options)
+        print(f"{_figures(name, seconds, report)}; the target is {most_g} G", flush=True)
+        if planned:
+            print(f"plan: {GraphicalLasso(alpha, **options).plan(paths[name]).seconds:.3g} s")
+        failed |= not report.converged
+    sys.exit(failed)
 
 
 @main.command("forced")
