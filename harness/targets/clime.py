@@ -1,4 +1,4 @@
-"""CLIME's targets: python -m harness clime highs|admm|raised|large DATA ALPHA."""
+"""CLIME's targets: python -m harness clime highs|admm|raised|large|scan DATA ALPHA."""
 
 import argparse
 import json
@@ -15,6 +15,7 @@ from harness.measure import g_seconds, measure
 from ooc_precision import Clime
 
 LEAST_SPEEDUP, MOST_G, MOST_MEMORY = 100, 5, 1e9
+MOST_G_ON_A_SCAN = 100  # fmri_surface at 0.4, in any memory.
 AGREEMENT = 2e-4  # Twice the default tol, relative to a column's objective.
 
 
@@ -82,17 +83,21 @@ def large(args: argparse.Namespace) -> bool:
         f"{fit.seconds:.1f} s = {fit.seconds / g:.2f} G (G = {g:.1f} s), "
         f"{fit.peak_memory / 1e9:.2f} GB, {json.loads(fit.stdout)['n_edges']:,} edges"
     )
+    if args.target == "scan":
+        return fit.seconds <= MOST_G_ON_A_SCAN * g
     return fit.seconds <= MOST_G * g and fit.peak_memory <= MOST_MEMORY
 
 
 def main() -> int:
-    targets = {"highs": highs, "admm": admm, "raised": raised, "large": large}
+    targets = {"highs": highs, "admm": admm, "raised": raised, "large": large, "scan": large}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("target", choices=targets)
     parser.add_argument("data", type=Path, help="a .npy file")
     parser.add_argument("alpha", type=float)
     parser.add_argument("--columns", type=int, default=5, help="for highs: how many to sample")
-    parser.add_argument("--output", type=Path, help="for large: keep the result in this .npz")
+    parser.add_argument(
+        "--output", type=Path, help="for large and scan: keep the result in this .npz"
+    )
     args = parser.parse_args()
     return int(not targets[args.target](args))
 

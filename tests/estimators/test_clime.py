@@ -80,7 +80,7 @@ def test_listed_only_is_refused():
 
 
 def test_the_same_bits_come_from_any_number_of_threads(monkeypatch):
-    monkeypatch.setattr(active_set, "_MOST_HELD", 0)
+    monkeypatch.setattr(active_set, "_MOST_UNSCREENED", 0)
     x = correlated(50, 300)
     one, two = (Clime(0.33, threads=threads).fit(x).precision_ for threads in (1, 2))
     assert (one != two).nnz == 0
@@ -88,9 +88,9 @@ def test_the_same_bits_come_from_any_number_of_threads(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:CLIME")
 @pytest.mark.parametrize("kind", HARD_KINDS)
-@pytest.mark.parametrize("most_held", [0, 1000])
-def test_hard_data_gets_a_certified_optimum(kind, most_held, monkeypatch):
-    monkeypatch.setattr(active_set, "_MOST_HELD", most_held)
+@pytest.mark.parametrize("most_unscreened", [0, 1000])
+def test_hard_data_gets_a_certified_optimum(kind, most_unscreened, monkeypatch):
+    monkeypatch.setattr(active_set, "_MOST_UNSCREENED", most_unscreened)
     cases = [(2, 5, 0.3), (3, 1, 0.3), (3, 2, 0.01), (10, 120, 0.01), (40, 12, 0.05), (30, 40, 0.4)]
     for seed, (n, p, alpha) in enumerate(cases):
         x = hard_data(kind, n, p, seed)

@@ -7,94 +7,134 @@ from ooc_precision.covariance.pairs import PAIR_BYTES
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.memory import MB
 from ooc_precision.runtime.run import Run
-from ooc_precision.solvers.clime.certificate import certify
+from ooc_precision.solvers.clime.certificate import Search, Verdict, certify
 from ooc_precision.solvers.clime.columns import BY_SIMPLEX, OPEN, Columns, with_rows
 from ooc_precision.solvers.clime.problem import Problem, row_of_each
-from ooc_precision.solvers.clime.products import Envelope
-from ooc_precision.solvers.clime.restricted import solve_on_all, solve_on_sets, whole_correlation
+from ooc_precision.solvers.clime.products import SCREENED_PER_ENTRY, Envelope
+from ooc_precision.solvers.clime.restricted import (
+    CANDIDATE,
+    Solved,
+    as_candidates,
+    shapes,
+    solve_on_sets,
+    with_candidates,
+)
+from ooc_precision.solvers.clime.survey import Survey
 from ooc_precision.solvers.strongest import Strongest
 
-# Up to this many variables, pivoting over all of them beats rounds on working sets.
-_MOST_HELD = 3500
-_MEAN_NEIGHBOURS = 4
-_LEAST_QUOTA = 8
+# Up to this many variables, S is surveyed at once and nothing is screened.
+_MOST_UNSCREENED = 3500
+# Beyond that, it is surveyed once whole products have cost this share of what that does.
+_SURVEY_SHARE = 0.2
+_MEAN_NEIGHBOURS, _MOST_NEIGHBOURS = 4, 8
+# A round adds this many constraints, and as many variables, plus a share of the basis. It keeps
+# as many of the old candidates. Tuned on a smooth scan, where bases have 20 to 200 variables.
+_LEAST_QUOTA, _QUOTA_SHARE = 16, 0.5
+_ROUNDS_THAT_DROP = 60  # Later ones keep all candidates, so that the rounds must end.
 _FIRST_BATCH, _LEAST_BATCH, _MOST_BATCH = 96, 16, 32_768
-_BATCH_WORK = (
-    1e10  # Multiplications by one thread: some seconds, which is all that a stop can lose.
+# Multiplications by one thread: some seconds, which is all that a stop can lose.
+_BATCH_WORK = 2e10
+_BYTES_PER_COLUMN, _BYTES_PER_MEMBER = 1500, 200
+# For each entry of a working set's block: in the tableau, and to fetch it from disk.
+_BYTES_PER_ENTRY, _BYTES_PER_FETCHED = 16, 34
+_SLOW_NOTICE = (
+    "At this alpha many of CLIME's columns take many rounds. A larger one is much faster."
 )
-_BYTES_PER_COLUMN = 1500
-# For each entry of a working set's matrix: fetching it from disk, and the matrix and basis.
-_BYTES_PER_ENTRY = 50
 
 
 def solve_exactly(problem: Problem, state: Columns, run: Run) -> None:
-    """Finish the open columns. A column's result does not depend on which others share a batch."""
-    p, most_rounds = problem.size, problem.stopping.max_iter
-    largest_basis = min(p, problem.covariance.n_samples)
+    """Finish the open columns, in batches of which each takes one round at a time."""
+    p, stopping = problem.size, problem.stopping
     if not len(pending := state.unfinished()):
         return
-    small = problem.processes == 1 and p <= _MOST_HELD
-    held = small and run.budget.fits(16 * (p * p + run.threads * largest_basis**2))
-    correlation = whole_correlation(problem, run) if held else None
-    envelope = None if held else _seed(problem, state, run)
-    rounds, size = np.zeros(p, np.int32), _FIRST_BATCH
+    surveyed = p <= _MOST_UNSCREENED and run.budget.fits(16 * p * p)
+    survey = Survey.take(problem, run) if surveyed else Survey.none(problem)
+    envelope = _seed(problem, state, survey, run)
+    rounds, crowded = np.zeros(p, np.int32), np.full(p, surveyed)
+    size, n_whole = _FIRST_BATCH, 0
     with run.phase("Solving", len(pending), "columns") as phase:
         while len(batch := state.unfinished()[:size]):
-            if correlation is not None:
-                working = sp.csr_array((len(batch), p), dtype=bool)
-                solved = solve_on_all(problem, correlation, batch, state.alpha[batch], run)
-            else:
-                batch, working = _affordable(batch, state.working[batch], run)
-                solved = solve_on_sets(problem, working, batch, state.alpha[batch], run)
-            sizes = np.diff(working.indptr)
-            verdict = certify(problem, solved, _LEAST_QUOTA + sizes // 4, envelope, run)
-            working = working if held else working + verdict.violators
+            if not surveyed and n_whole > _SURVEY_SHARE * p and len(batch) > _LEAST_BATCH:
+                run.progress.say(_SLOW_NOTICE)
+                survey, surveyed = Survey.take(problem, run), True
+            batch, working = _affordable(batch, state.working[batch], survey, run)
+            solved = solve_on_sets(problem, working, batch, state.alpha[batch], survey.matrix, run)
+            quotas = _LEAST_QUOTA + (_QUOTA_SHARE * np.diff(solved.theta.indptr)).astype(int)
+            search = Search(quotas, crowded[batch], envelope, survey)
+            verdict = certify(problem, solved, search, run)
             rounds[batch] += 1
-            done = (np.diff(working.indptr) == sizes) | (rounds[batch] >= most_rounds)
+            n_whole += 2 * int(crowded[batch].sum())
+            crowded[batch] |= verdict.n_listed > p / SCREENED_PER_ENTRY
+            done = (solved.finished & ~verdict.violated) | (rounds[batch] >= stopping.max_iter)
 
             state.record(batch, solved.theta, verdict.residual)
-            working.data &= ~(done & (verdict.residual <= problem.stopping.tol))[
-                row_of_each(working)
-            ]
-            working.eliminate_zeros()
+            quotas[rounds[batch] > _ROUNDS_THAT_DROP] = p
+            certified = done & (verdict.residual <= stopping.tol)
+            working = _next_sets(solved, verdict, quotas, certified)
             state.working = with_rows(state.working, batch, working)
-            state.alpha[batch] = np.where(verdict.refuted & ~done, state.alpha[batch], solved.alpha)
+            state.alpha[batch] = np.where(verdict.refuted, state.alpha[batch], solved.alpha)
             state.iterations[batch] = np.maximum(state.iterations[batch], rounds[batch])
             state.status[batch[done]] = BY_SIMPLEX
             if run.checkpoint.due():
                 state.save()
             phase.advance(int(done.sum()))
             work = solved.work / (problem.processes * run.threads)
-            size = _next_size(len(batch), work, verdict.n_violations, run)
+            size = _next_size(len(batch), work, int(verdict.n_listed.sum()), run)
 
 
-def _seed(problem: Problem, state: Columns, run: Run) -> Envelope | None:
+def _next_sets(solved: Solved, verdict: Verdict, quotas: Array, certified: Array) -> sp.csr_array:
+    """The basis, the column's own members, the tightest other candidates and the entrants."""
+    working, p = solved.working, solved.theta.shape[1]
+    owners, is_variable = row_of_each(working), working.indices >= p
+    kept = (working.data != CANDIDATE) | (working.indices % p == solved.columns[owners])
+    others = np.flatnonzero(~kept & ~certified[owners])
+    groups = 2 * owners[others] + is_variable[others]
+    order = np.lexsort((-solved.tightness[others], groups))
+    ranks = np.arange(len(others)) - np.searchsorted(groups, groups)
+    kept[others[order]] = ranks < quotas[owners[others]]
+    parts = (working.data * kept, working.indices, working.indptr)
+    merged = sp.csr_array(sp.csr_array(parts, working.shape) + verdict.entrants * CANDIDATE)
+    merged.data[certified[row_of_each(merged)]] = 0
+    merged.eliminate_zeros()
+    return merged
+
+
+def _seed(problem: Problem, state: Columns, survey: Survey, run: Run) -> Envelope | None:
     """Start each working set from the variable's strongest neighbours, where a screen pays."""
-    covariance, p = problem.covariance, problem.size
-    state.working = sp.csr_array(state.working + sp.eye_array(p, dtype=bool))
-    if 4 * np.count_nonzero(state.status == OPEN) < p or p <= 4 * _LEAST_QUOTA:
-        return None
-    magnitudes = covariance.sample_magnitudes(run)
-    # Rounded, so that a resumed run asks for the screen that was saved.
-    threshold = float(f"{magnitudes[-1 - len(magnitudes) * _MEAN_NEIGHBOURS // p]:.3g}") * 1.001
-    strong = covariance.screen(threshold, run)
-    run.budget.require(30 * _LEAST_QUOTA * p, f"the working sets of {p:,} variables")
-    neighbours = Strongest(_LEAST_QUOTA * (state.status <= OPEN), p)
-    for rows, columns, values in strong.chunks():
-        neighbours.offer(rows, columns, abs(values))
-        neighbours.offer(columns, rows, abs(values))
-    state.working = state.working + neighbours.pattern()
-    del neighbours
-    fits = run.budget.fits(12 * PAIR_BYTES * (strong.size + p))
-    return Envelope.of(covariance, strong, threshold) if fits else None
+    covariance, p, is_open = problem.covariance, problem.size, state.status <= OPEN
+    known = np.column_stack([np.arange(p), survey.neighbours])[is_open]
+    ends = np.repeat(known[:, 0], known.shape[1]), known.ravel()
+    seeds, envelope = sp.csr_array((np.ones(known.size, bool), ends), (p, p)), None
+    if not survey.neighbours.size and 4 * np.count_nonzero(state.status == OPEN) >= p > 32:
+        magnitudes = covariance.sample_magnitudes(run)
+        level = magnitudes[-1 - len(magnitudes) * _MEAN_NEIGHBOURS // p]
+        # Rounded, so that a resumed run asks for the screen that was saved.
+        threshold = float(f"{level:.3g}") * 1.001
+        strong = covariance.screen(threshold, run)
+        run.budget.require(30 * _MOST_NEIGHBOURS * p, f"the working sets of {p:,} variables")
+        neighbours = Strongest(_MOST_NEIGHBOURS * is_open, p)
+        for rows, columns, values in strong.chunks():
+            neighbours.offer(rows, columns, abs(values))
+            neighbours.offer(columns, rows, abs(values))
+        seeds = seeds + neighbours.pattern()
+        del neighbours
+        if run.budget.fits(12 * PAIR_BYTES * (strong.size + p)):
+            envelope = Envelope.of(covariance, strong, threshold)
+    state.working = with_candidates(state.working, as_candidates(seeds))
+    return envelope
 
 
-def _affordable(batch: Array, working: sp.csr_array, run: Run) -> tuple[Array, sp.csr_array]:
+def _affordable(
+    batch: Array, working: sp.csr_array, survey: Survey, run: Run
+) -> tuple[Array, sp.csr_array]:
     """As many of the batch's first columns as the budget has room for."""
-    sizes = np.diff(working.indptr).astype(np.int64)
-    needs = np.cumsum(_BYTES_PER_COLUMN + _BYTES_PER_ENTRY * sizes**2)
-    run.budget.require(needs[0], f"a working set of {sizes[0]:,} variables", "raise alpha")
-    count = max(int(np.searchsorted(needs, run.budget.share(0.5, at_most=400 * MB))), 1)
+    heights, widths = shapes(working)
+    entry_bytes = _BYTES_PER_ENTRY + _BYTES_PER_FETCHED * (survey.matrix is None)
+    members = heights + widths + 4 * _LEAST_QUOTA
+    needs = _BYTES_PER_COLUMN + _BYTES_PER_MEMBER * members + entry_bytes * heights * widths
+    run.budget.require(needs[0], f"a working set of {widths[0]:,} variables", "raise alpha")
+    room = run.budget.share(0.5, at_most=400 * MB)
+    count = max(int(np.searchsorted(np.cumsum(needs), room)), 1)
     return batch[:count], working[:count]
 
 

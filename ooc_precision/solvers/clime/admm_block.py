@@ -18,7 +18,9 @@ from ooc_precision.solvers.fused import fused
 #: For each entry of a block: the iterates, their trials, sums and anchors, and temporaries.
 BYTES_PER_ENTRY = 22 * 8
 STEPS_PER_ITERATION = 50
-_PATIENCE = 100  # Iterations in which the residual must halve. An infeasible column's never does.
+_SLOW_ITERATIONS = (
+    100  # Iterations in which the residual must halve. An infeasible column's never does.
+)
 # Restart once the residual has fallen to the first share of what it was, or to the second and
 # then risen, or after the third share of all iterations.
 _AMPLE_FALL, _SOME_FALL, _LONGEST_STRETCH = 0.2, 0.8, 0.36
@@ -63,7 +65,7 @@ def solve_block(problem: Problem, layout: Layout, columns: Array) -> Outcome:
                 break
         iteration += 1
         block.review(iteration)
-        status = np.where(iteration > block.halved_at + _PATIENCE, LEFT_BY_ADMM, OPEN)
+        status = np.where(iteration > block.halved_at + _SLOW_ITERATIONS, LEFT_BY_ADMM, OPEN)
         status[(block.residual <= stopping.tol) | (iteration >= stopping.max_iter)] = BY_ADMM
         pieces.append(block.retire(status != OPEN, status, iteration))
     unfinished = np.ones(len(block.columns), bool)

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from ooc_precision.runtime.arrays import Array, offsets
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.clime.problem import Problem
+from ooc_precision.solvers.clime.restricted import as_candidates
 
 #: The values of `Columns.status`.
 LEFT_BY_ADMM, OPEN, BY_SIMPLEX, BY_ADMM = range(-1, 3)
@@ -19,7 +20,10 @@ _BYTES_PER_COLUMN = 160
 
 
 class Columns:
-    """Row j of `theta` is column j's latest iterate, and row j of `working` its working set."""
+    """Row j of `theta` is column j's latest iterate, and row j of `working` its working set.
+
+    `restricted` says how working sets are laid out.
+    """
 
     def __init__(self, problem: Problem, run: Run) -> None:
         p = problem.size
@@ -31,13 +35,15 @@ class Columns:
         self.status = np.full(p, OPEN, np.int8)
         start = max(1 - problem.alpha, 0) / problem.covariance.diagonal
         self.theta = sp.csr_array((start, np.arange(p), np.arange(p + 1)), (p, p))
-        self.working = sp.csr_array((p, p), dtype=bool)
+        self.working = sp.csr_array((p, 2 * p), dtype=np.int8)
         if (saved := run.checkpoint.load(_NAME)) is not None:
             for name in _VECTORS:
                 setattr(self, name, saved[name])
             for name in _MATRICES:
                 parts = tuple(saved[f"{name}_{part}"] for part in _CSR_PARTS)
-                setattr(self, name, sp.csr_array(parts, (p, p)))
+                setattr(self, name, sp.csr_array(parts, getattr(self, name).shape))
+            if self.working.dtype == bool:  # An older checkpoint has one set for both roles.
+                self.working = as_candidates(self.working[:, :p])
             # max_iter may have been raised since.
             self.status[(self.status > OPEN) & (self.residual > problem.stopping.tol)] = OPEN
 

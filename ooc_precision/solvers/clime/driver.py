@@ -13,6 +13,7 @@ from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.clime.active_set import solve_exactly
 from ooc_precision.solvers.clime.columns import BY_ADMM, BY_SIMPLEX, Columns
 from ooc_precision.solvers.clime.problem import ROUNDING, Problem, pose, row_of_each
+from ooc_precision.solvers.clime.restricted import as_candidates, with_candidates
 from ooc_precision.solvers.clime.solution import ClimeSolution
 from ooc_precision.solvers.inverse import invert
 from ooc_precision.solvers.solution import Penalty, Stopping
@@ -42,7 +43,7 @@ def solve(
         return _inverse(problem, settings.symmetrize, run)
     state = Columns(problem, run)
     if start is not None:
-        state.working = sp.csr_array(state.working + (start != 0).T)
+        state.working = with_candidates(state.working, as_candidates(sp.csr_array(start.T)))
     with contextlib.suppress(Stopped):
         if settings.first is not None:
             settings.first(problem, state, run)

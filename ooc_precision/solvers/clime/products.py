@@ -14,7 +14,7 @@ from ooc_precision.solvers.clime.problem import row_of_each
 
 _CHUNK = 2**17
 # An entry of S computed alone costs about as much as this many screened ones.
-_SCREENED_PER_ENTRY = 200
+SCREENED_PER_ENTRY = 200
 _MOST_SHORTCUT_TERMS = 400
 
 
@@ -59,7 +59,7 @@ def large_products(
         room = limit - envelope.threshold * magnitudes.sum(axis=1)
         degrees = np.diff(envelope.excess.indptr)[weights.indices]
         reach = np.bincount(row_of_each(weights), degrees, len(lengths))
-        affordable = min(covariance.n_variables / _SCREENED_PER_ENTRY, _MOST_SHORTCUT_TERMS)
+        affordable = min(covariance.n_variables / SCREENED_PER_ENTRY, _MOST_SHORTCUT_TERMS)
         settled = np.flatnonzero((room > 0) & (reach <= affordable))
         unsettled[settled] = False
         mean_reach = 1 + reach[settled].sum() / max(len(settled), 1)

@@ -1,22 +1,24 @@
-"""A batch of columns, each solved exactly with its variables and constraints on a working set."""
+"""A batch of columns, each solved exactly on a working set of constraints and variables.
 
-from collections.abc import Callable
+Working sets are the rows of a CSR matrix with 2p columns: the constraints, then the variables. An
+entry is the sign of a tight constraint or a nonzero variable, or else `CANDIDATE`.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ooc_precision.covariance.pairs import Pairs, join
 from ooc_precision.runtime.arrays import Array, offsets, spans
-from ooc_precision.runtime.jit import kernel
+from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.clime import simplex
-from ooc_precision.solvers.clime.problem import Problem
-from ooc_precision.solvers.clime.simplex import Basis, Programs
+from ooc_precision.solvers.clime.problem import Problem, row_of_each
 
+CANDIDATE = np.int8(2)
 _TASKS_PER_THREAD = 12
-_FIRST_CAPACITY = 64
-_OUTPUT_ENTRIES = 2**15
+# This much off its own cost puts a variable before its duplicates.
+_OWN_DISCOUNT = 1e-9
 
 
 class Solved(NamedTuple):
@@ -28,138 +30,137 @@ class Solved(NamedTuple):
     dual: sp.csr_array
     #: Where alpha was raised, a dual ray that shows why.
     rays: sp.csr_array
+    #: The working sets with their new signs.
+    working: sp.csr_array
+    #: For each entry of `working` that is a candidate, the share of its bound that it takes up.
+    tightness: Array
+    #: False where the pivots were cut short.
+    finished: Array
     work: float
 
 
-def whole_correlation(problem: Problem, run: Run) -> Array:
-    everything = np.arange(problem.size)
-    matrix = np.ascontiguousarray(problem.covariance.block(everything, everything, run))
-    matrix /= problem.std
-    matrix /= problem.std[:, None]
-    return matrix
+def as_candidates(pattern: sp.csr_array) -> sp.csr_array:
+    """Working sets in which each variable of a row is a candidate, and so is its constraint."""
+    return sp.csr_array(sp.hstack([pattern != 0] * 2, format="csr") * CANDIDATE)
 
 
-def solve_on_all(
-    problem: Problem, correlation: Array, columns: Array, alpha: Array, run: Run
-) -> Solved:
-    """The working set of every column is every variable."""
-    members = np.arange(problem.size, dtype=np.int32)
+def with_candidates(working: sp.csr_array, more: sp.csr_array) -> sp.csr_array:
+    """Add the members of `more` that are missing."""
+    return sp.csr_array(working + ((more != 0) > (working != 0)) * CANDIDATE)
 
-    def layout(part: slice) -> tuple[Array, ...]:
-        zeros = np.zeros(part.stop - part.start, np.int64)
-        return zeros + problem.size, members, zeros, correlation.reshape(-1), zeros
 
-    return _solve(problem, columns, alpha, layout, run)
+def shapes(working: sp.csr_array) -> tuple[Array, Array]:
+    """The numbers of constraints and of variables in each set."""
+    count, is_constraint = working.shape[0], working.indices < working.shape[1] // 2
+    constraints = np.bincount(row_of_each(working)[is_constraint], minlength=count)
+    return constraints, np.diff(working.indptr) - constraints
 
 
 def solve_on_sets(
-    problem: Problem, working: sp.csr_array, columns: Array, alpha: Array, run: Run
-) -> Solved:
-    """Row k of `working` is the set of columns[k], which it must contain."""
-    working.sort_indices()
-    members, starts = working.indices.astype(np.int32), working.indptr.astype(np.int64)
-    sizes = np.diff(starts)
-    pair_starts = offsets(sizes * (sizes - 1) // 2)
-    pairs = np.empty((2, pair_starts[-1]), np.int32)
-    _list_pairs(members, starts, pairs)
-    entries = problem.covariance.entries(pairs[0], pairs[1], run)
-    del pairs
-
-    def layout(part: slice) -> tuple[Array, ...]:
-        matrix_starts = offsets(sizes[part] ** 2)
-        matrices = np.empty(matrix_starts[-1])
-        own_starts = starts[part.start : part.stop + 1]
-        _unpack(members, own_starts, entries[pair_starts[part.start] :], problem.std, matrices)
-        return sizes[part], members, starts[part], matrices, matrix_starts
-
-    return _solve(problem, columns, alpha, layout, run)
-
-
-def _solve(
     problem: Problem,
+    working: sp.csr_array,
     columns: Array,
     alpha: Array,
-    layout: Callable[[slice], tuple[Array, ...]],
+    matrix: Array | None,
     run: Run,
 ) -> Solved:
-    count, extra = len(columns), problem.surcharge
-    surcharge = (extra.data, extra.indices.astype(np.int32), extra.indptr.astype(np.int64))
+    """Row k of `working` belongs to columns[k]. `matrix` is all of S, if that is held."""
+    working.sort_indices()
+    p, count, owners = problem.size, len(columns), row_of_each(working)
+    members, is_variable = (working.indices % p).astype(np.int32), working.indices >= p
+    starts, (heights, widths) = working.indptr.astype(np.int64), shapes(working)
+    is_own, units = members == columns[owners], problem.std[columns[owners]] / problem.std[members]
+    costs = problem.weights(columns[owners], members) - _OWN_DISCOUNT * is_own
+    centres = 1.0 * (is_own & ~is_variable)
+    radii = units * np.where(is_variable, costs, alpha[owners])
+    signs = np.where(working.data == CANDIDATE, 0.0, working.data)
+    block_starts = offsets(heights * widths)
+    if matrix is None:
+        pairs = np.empty((2, block_starts[-1]), np.int32)
+        _list_pairs(members, starts, heights, pairs)
+        entries = problem.covariance.entries(pairs[0], pairs[1], run)
+        del pairs
 
-    def task(part: slice) -> tuple[Pairs, Array, float]:
-        sizes, members, member_starts, matrices, matrix_starts = layout(part)
-        programs = Programs(
-            columns[part].astype(np.int32),
-            *(sizes, members, member_starts, matrices, matrix_starts),
-            *(alpha[part].copy(), problem.std, surcharge),
+    def task(part: slice) -> tuple[Array, ...]:
+        own = slice(starts[part.start], starts[part.stop])
+        corners = block_starts[part.start : part.stop + 1]
+        if matrix is None:
+            blocks = entries[corners[0] : corners[-1]]
+        else:
+            blocks = np.empty(corners[-1] - corners[0])
+        own_starts = starts[part.start : part.stop + 1] - own.start
+        source = np.empty((0, 0)) if matrix is None else matrix
+        _correlations(members[own], own_starts, heights[part], source, problem.std, blocks)
+        programs = simplex.Programs(
+            *(own_starts, heights[part], blocks, corners - corners[0]),
+            *(centres[own], units[own], radii[own].copy(), signs[own].copy(), alpha[part].copy()),
+            *np.zeros((2, own.stop - own.start)),
+            np.zeros(len(corners) - 1, bool),
         )
-        entries, work = _pivot_through(programs, count, run)
-        return entries.shifted(part.start, 0), programs.alpha, work
+        work = _pivot_through(programs, run)
+        return programs.signs, programs.values, programs.rays, programs.alpha, programs.solved, work
 
     parts = spans(count, -(-count // (_TASKS_PER_THREAD * run.threads * problem.processes)))
-    pieces, alphas, work = zip(*run.distribute(task, parts), strict=True)
-    rows, variables, values = join(pieces)
-    stacked = sp.csr_array((values, (rows, variables)), (3 * count, problem.size))
-    stacked.eliminate_zeros()
-    theta, dual, rays = (stacked[part] for part in spans(3 * count, count))
-    return Solved(columns, np.concatenate(alphas), theta, dual, rays, sum(work))
+    costliness = np.add.reduceat(heights * widths * np.sqrt(widths), [part.start for part in parts])
+    results = zip(*run.distribute(task, parts, costliness), strict=True)
+    signs, values, rays, alpha, finished, work = map(np.concatenate, results)
+    factors = 1 / (problem.std[columns[owners]] * problem.std[members])
 
+    def vectors(entries: Array, kept: Array) -> sp.csr_array:
+        kept = kept & (entries != 0)
+        indptr = offsets(np.bincount(owners[kept], minlength=count))
+        return sp.csr_array(((entries * factors)[kept], members[kept], indptr), (count, p))
 
-def _pivot_through(programs: Programs, stride: int, run: Run) -> tuple[Pairs, float]:
-    """The entries of all vectors; program c's vector of a kind is row kind × stride + c."""
-    longest = int(programs.sizes.max())
-    basis, pieces, work = _new_basis(min(_FIRST_CAPACITY, longest + 1), longest), [], 0.0
-    room = _OUTPUT_ENTRIES + 2 * longest
-    labels, values = np.empty((3, room), np.int32), np.empty(room)
-    while basis.counts[simplex.PROGRAM] < len(programs.columns):
-        run.check()
-        if basis.counts[simplex.SIZE] == len(basis.rows):
-            basis = _enlarged(basis)
-        work += simplex.advance(programs, basis, labels, values)
-        written, basis.counts[simplex.WRITTEN] = basis.counts[simplex.WRITTEN], 0
-        kinds, owners, variables = labels[:, :written]
-        pieces.append(Pairs(kinds * stride + owners, variables.copy(), values[:written].copy()))
-    return join(pieces), work
-
-
-def _new_basis(capacity: int, members: int) -> Basis:
-    return Basis(
-        np.zeros(5, np.int64),
-        np.zeros(2),
-        np.zeros((capacity, capacity)),
-        *np.zeros((2, capacity), np.int64),
-        *np.zeros((5, capacity)),
-        *np.zeros((5, members + 1)),
+    marks = np.where(signs == 0, CANDIDATE, signs).astype(np.int8)
+    return Solved(
+        columns,
+        alpha,
+        theta=vectors(values, (signs != 0) & is_variable),
+        dual=vectors(values, (signs != 0) & ~is_variable),
+        rays=vectors(rays, ~is_variable),
+        working=sp.csr_array((marks, working.indices, working.indptr), working.shape),
+        tightness=values,
+        finished=finished,
+        work=float(work.sum()),
     )
 
 
-def _enlarged(basis: Basis) -> Basis:
-    members = len(basis.costs) - 1
-    larger = _new_basis(min(len(basis.rows) * 3 // 2, members) + 1, members)
-    for old, new in zip(basis, larger, strict=True):
-        new[tuple(map(slice, old.shape))] = old
-    return larger
+def _pivot_through(programs: simplex.Programs, run: Run) -> Array:
+    """Solve them all, and return the work of each call."""
+    longest = int(np.diff(programs.starts).max())
+    workspace = simplex.Workspace(
+        np.empty(np.diff(programs.block_starts).max()),
+        np.empty((2, longest)),
+        np.empty((2, longest), np.int64),
+        np.empty((2, (simplex.SIDE_VECTORS + simplex.DELAYED) * longest)),
+    )
+    done, works = 0, []
+    while done < len(programs.alpha):
+        run.check()
+        done, work = simplex.advance(programs, done, workspace)
+        works.append(work)
+    return np.array(works)
 
 
-@kernel
-def _list_pairs(members: Array, starts: Array, pairs: Array) -> None:
+@bare_kernel
+def _list_pairs(members: Array, starts: Array, heights: Array, pairs: Array) -> None:
     at = 0
-    for c in range(len(starts) - 1):
-        for a in range(starts[c], starts[c + 1]):
-            for b in range(starts[c], a):
-                pairs[0, at], pairs[1, at] = members[a], members[b]
+    for c in range(len(heights)):
+        for i in members[starts[c] : starts[c] + heights[c]]:
+            for k in members[starts[c] + heights[c] : starts[c + 1]]:
+                pairs[0, at], pairs[1, at] = i, k
                 at += 1
 
 
-@kernel
-def _unpack(members: Array, starts: Array, entries: Array, std: Array, out: Array) -> None:
-    """Lay the correlation matrices end to end, from the entries of S that `_list_pairs` names."""
-    at = corner = 0
-    for c in range(len(starts) - 1):
-        first, m = starts[c], starts[c + 1] - starts[c]
-        for a in range(m):
-            out[corner + a * m + a] = 1.0
-            for b in range(a):
-                value = entries[at] / (std[members[first + a]] * std[members[first + b]])
-                out[corner + a * m + b] = out[corner + b * m + a] = value
+@bare_kernel
+def _correlations(
+    members: Array, starts: Array, heights: Array, matrix: Array, std: Array, blocks: Array
+) -> None:
+    """Standardise the blocks, after taking them from `matrix` unless that is empty."""
+    at = 0
+    for c in range(len(heights)):
+        for i in members[starts[c] : starts[c] + heights[c]]:
+            for k in members[starts[c] + heights[c] : starts[c + 1]]:
+                value = matrix[i, k] if len(matrix) else blocks[at]
+                blocks[at] = 1.0 if i == k else value / (std[i] * std[k])
                 at += 1
-        corner += m * m

@@ -8,9 +8,10 @@ from clime_oracle import correlated, covariance_of, optimum
 from ooc_precision.covariance.pairs import join
 from ooc_precision.covariance.stored import DenseCovariance
 from ooc_precision.solvers.clime import products
-from ooc_precision.solvers.clime.certificate import certify
+from ooc_precision.solvers.clime.certificate import Search, certify
 from ooc_precision.solvers.clime.problem import pose
-from ooc_precision.solvers.clime.restricted import solve_on_all, whole_correlation
+from ooc_precision.solvers.clime.restricted import as_candidates, solve_on_sets
+from ooc_precision.solvers.clime.survey import Survey
 from ooc_precision.solvers.solution import Penalty, Stopping
 from ooc_precision.solvers.strongest import Strongest
 
@@ -24,35 +25,43 @@ def problem():
 
 
 def exact(problem, alpha, run):
-    matrix = whole_correlation(problem, run)
-    solved = solve_on_all(problem, matrix, np.arange(P), np.full(P, alpha), run)
-    return solved._replace(alpha=np.full(P, ALPHA))
+    everything = as_candidates(sp.csr_array(np.ones((P, P))))
+    solved = solve_on_sets(problem, everything, np.arange(P), np.full(P, alpha), S, run)
+    return solved._replace(alpha=np.full(P, ALPHA), working=sp.csr_array((P, 2 * P)))
 
 
-def verdict(problem, solved, run):
-    return certify(problem, solved, np.full(P, P), None, run)
+@pytest.fixture(params=[False, True], ids=["screened", "whole"])
+def verdict(request):
+    def judge(problem, solved, run):
+        search = Search(np.full(P, P), np.full(P, request.param), None, Survey.take(problem, run))
+        return certify(problem, solved, search, run)
+
+    return judge
 
 
-def test_the_optimum_passes(problem, run):
+def test_the_optimum_passes(verdict, problem, run):
     result = verdict(problem, exact(problem, ALPHA, run), run)
     assert result.residual.max() < 1e-8
-    assert result.violators.nnz == 0
+    assert not result.violated.any()
 
 
-def test_infeasibility_is_measured_and_its_rows_are_named(problem, run):
+def test_infeasibility_is_measured_and_its_rows_are_named(verdict, problem, run):
     loose = exact(problem, ALPHA + 0.05, run)
     result = verdict(problem, loose, run)
     assert (result.residual >= 0.05).all()
     violated = (abs(loose.theta @ S) > ALPHA + 1e-8) & ~np.eye(P, dtype=bool)
-    np.testing.assert_array_equal(result.violators.toarray(), violated)
+    assert result.entrants.toarray()[:, :P][violated].all()
+    np.testing.assert_array_equal(result.violated, violated.any(axis=1))
 
 
-def test_a_zero_column_fails_its_own_constraint(problem, run):
+def test_a_zero_column_fails_its_own_constraint(verdict, problem, run):
     assert (verdict(problem, exact(problem, 1.0, run), run).residual >= 1 - ALPHA).all()
 
 
 @pytest.mark.parametrize("forged", [False, True])
-def test_a_feasible_point_is_charged_its_excess_even_with_a_forged_dual(forged, problem, run):
+def test_a_feasible_point_is_charged_its_excess_even_with_a_forged_dual(
+    forged, verdict, problem, run
+):
     tight = exact(problem, ALPHA / 2, run)
     objective = abs(tight.theta).sum(axis=1)
     if forged:  # Closes the gap, at the price of dual feasibility.
@@ -63,7 +72,7 @@ def test_a_feasible_point_is_charged_its_excess_even_with_a_forged_dual(forged, 
 
 
 def test_the_envelope_misses_no_large_product(run, monkeypatch):
-    monkeypatch.setattr(products, "_SCREENED_PER_ENTRY", 1)
+    monkeypatch.setattr(products, "SCREENED_PER_ENTRY", 1)
     s = covariance_of(correlated(100, 200))
     covariance = DenseCovariance(s, 100)
     envelope = products.Envelope.of(covariance, covariance.screen(0.3, run), 0.3)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from clime_oracle import assert_solves, correlated, covariance_of, least_feasible_alpha
+from scipy.ndimage import gaussian_filter
 
 from ooc_precision.covariance.pairs import NO_PAIRS, Pairs
 from ooc_precision.covariance.prepare import prepare
@@ -11,7 +12,7 @@ from ooc_precision.covariance.stored import DenseCovariance
 from ooc_precision.data.source import ArraySource
 from ooc_precision.runtime.checkpoint import Checkpoint
 from ooc_precision.runtime.errors import BudgetError, InputError
-from ooc_precision.solvers.clime import active_set, restricted
+from ooc_precision.solvers.clime import active_set
 from ooc_precision.solvers.clime.admm import block_width, solve_by_admm
 from ooc_precision.solvers.clime.driver import Settings, solve
 from ooc_precision.solvers.solution import Penalty, Stopping
@@ -19,16 +20,16 @@ from ooc_precision.solvers.solution import Penalty, Stopping
 STOPPING = Stopping(1e-4, 1000)
 
 
-@pytest.fixture(params=["held", "working sets", "admm"])
+@pytest.fixture(params=["surveyed", "screened", "admm"])
 def settings(request, monkeypatch):
-    if request.param == "working sets":
-        monkeypatch.setattr(active_set, "_MOST_HELD", 0)
+    if request.param == "screened":
+        monkeypatch.setattr(active_set, "_MOST_UNSCREENED", 0)
     return Settings(False, STOPPING, solve_by_admm if request.param == "admm" else None)
 
 
 @pytest.fixture
 def on_sets(monkeypatch):
-    monkeypatch.setattr(active_set, "_MOST_HELD", 0)
+    monkeypatch.setattr(active_set, "_MOST_UNSCREENED", 0)
     return Settings(False, STOPPING)
 
 
@@ -95,12 +96,17 @@ def test_alpha_is_not_raised_where_a_variable_outside_the_working_set_helps(on_s
     assert_solves(s, solution.precision.toarray(), solution.column_alpha, weights, 1e-6, [0])
 
 
-def test_a_basis_may_outgrow_its_first_room(run, monkeypatch):
-    monkeypatch.setattr(restricted, "_FIRST_CAPACITY", 2)
-    monkeypatch.setattr(restricted, "_OUTPUT_ENTRIES", 4)
-    x = correlated(80, 30)
-    solution = solved(x, 0.01, Settings(False, STOPPING), run)
-    assert_solves(covariance_of(x), solution.precision.toarray(), 0.01, columns=[0, 15, 29])
+@pytest.mark.parametrize("most_unscreened", [0, 1000])
+def test_a_smooth_field_is_solved_in_few_rounds(most_unscreened, run, monkeypatch):
+    monkeypatch.setattr(active_set, "_MOST_UNSCREENED", most_unscreened)
+    noise = np.random.default_rng(0).standard_normal((60, 14, 14))
+    x = gaussian_filter(noise, (0, 1.3, 1.3)).reshape(60, -1)
+    solution = solved(x, 0.42, Settings(False, STOPPING), run)
+    theta, alpha = solution.precision.toarray(), solution.column_alpha
+    assert np.count_nonzero(theta, axis=0).max() > 20
+    assert_solves(covariance_of(x), theta, alpha, columns=[0, 50, 105])
+    assert solution.residual < 1e-6
+    assert solution.n_iter < 25
 
 
 def test_an_indefinite_matrix_is_solved(settings, run):
@@ -114,7 +120,6 @@ def test_an_indefinite_matrix_is_solved(settings, run):
 def test_many_variables_under_a_tight_budget_match_the_held_matrix(run, tight_run):
     x, settings = correlated(120, 2600), Settings(False, STOPPING)
     held, streamed = (solved(x, 0.37, settings, active) for active in (run, tight_run))
-    assert held.n_iter == 1 < streamed.n_iter
     assert abs(held.precision - streamed.precision).max() < 1e-9
 
 
