@@ -1,13 +1,19 @@
 """S as the user gives it: checked, then held in memory or streamed from its file."""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.blockwise import BlockwiseCovariance
+from ooc_precision.covariance.pairs import PairList, Pairs, join
+from ooc_precision.covariance.resume import ScreenLog
 from ooc_precision.covariance.stored import DenseCovariance
+from ooc_precision.covariance.strips import Strip
 from ooc_precision.data.moments import LARGEST_SCALE, SMALLEST_SCALE
+from ooc_precision.data.panel import as_indices
 from ooc_precision.data.raw import working_copy
 from ooc_precision.data.source import TILE_VALUES, Source, TransposedSource
 from ooc_precision.data.views import windows
@@ -54,6 +60,76 @@ class StreamedCovariance(BlockwiseCovariance):
         if np.array_equal(rows, columns):
             for row in range(len(rows)):
                 out[row:, row] = out[row, row:]
+        return out
+
+    def _strip(self, rows: slice, first_column: int = 0) -> Strip:
+        """Some rows from a column on, in the file's own precision."""
+        lines, columns = self._kept[rows], self._kept[first_column:]
+        values = self._source.read(*(slice(k[0], k[-1] + 1) for k in (lines, columns)))
+        if values.shape != (len(lines), len(columns)):
+            values = values[np.ix_(lines - lines[0], columns - columns[0])]
+        values = np.require(values, self._source.float_type, "CW")
+        return Strip(values, self._factor[rows], self._factor[first_column:])
+
+    def _waves(self, strips: list[slice], run: Run) -> Iterator[list[slice]]:
+        """As many strips at a time as there are threads, and as fit."""
+        strip_bytes = 32 * self._height * self.n_variables
+        for wave in spans(len(strips), min(run.threads, run.budget.share(0.3) // strip_bytes)):
+            run.check()
+            yield strips[wave]
+
+    def _strips(self, first: int = 0) -> list[slice]:
+        """Runs of rows that lie close together in the file, also where variables are constant."""
+        found = windows(self._kept[first:], self._height, self._height)
+        return [slice(first + part.start, first + part.stop) for _, part in found]
+
+    def screen(self, threshold: float, run: Run) -> PairList:
+        def large(rows: slice) -> Pairs:
+            found = self._strip(rows, rows.start).above(threshold)
+            return found.where(found.rows < found.columns).shifted(rows.start, rows.start)
+
+        log = ScreenLog(f"screen-{float(threshold)!r}", run)
+        try:
+            with run.phase("Screening", self.n_variables - log.rows_done, "rows") as phase:
+                for wave in self._waves(self._strips(log.rows_done), run):
+                    log.pairs.add(join(run.map(large, wave)))
+                    phase.advance(wave[-1].stop - wave[0].start)
+                    log.finish_rows(wave[-1].stop)
+        finally:
+            log.save()
+        return log.pairs
+
+    def screen_product(self, weights: Any, threshold: float, run: Run) -> PairList:
+        """A row of S gives a column of the product, so one pass is enough for any weights."""
+        if weights.nnz < self.n_variables // 8 or weights.shape[0] > 3 * self.n_variables:
+            return super().screen_product(weights, threshold, run)
+
+        def large(rows: slice) -> Pairs:
+            return self._strip(rows).products_above(weights, threshold).shifted(0, rows.start)
+
+        pairs = PairList(run)
+        with run.phase("Screening", self.n_variables, "rows") as phase:
+            for wave in self._waves(self._strips(), run):
+                pairs.add(join(run.map(large, wave)))
+                phase.advance(wave[-1].stop - wave[0].start)
+        return pairs
+
+    def products_at(self, weights: Any, rows: Array, columns: Array, run: Run) -> Array:
+        """(weights @ S)[rows[k], columns[k]] for each k, in one pass at most."""
+        out, order = np.empty(len(rows)), np.argsort(columns)
+        ascending = columns[order]
+        weights = weights.copy()
+        weights.indptr = weights.indptr.astype(np.int64)
+        weights.indices = as_indices(weights.indices)
+
+        def fill(strip: slice) -> None:
+            if len(mine := order[slice(*np.searchsorted(ascending, [strip.start, strip.stop]))]):
+                used = slice(columns[mine[0]], columns[mine[-1]] + 1)
+                lines = columns[mine] - used.start
+                out[mine] = self._strip(used).products_at(weights, rows[mine], lines)
+
+        for wave in self._waves(self._strips(), run):
+            run.map(fill, wave)
         return out
 
     def entries(self, rows: Array, columns: Array, run: Run) -> Array:
@@ -134,12 +210,11 @@ def _looks_wrong(readable: Source, scale: Array, run: Run) -> bool:
     with run.phase("Reading", p, "rows") as phase, np.errstate(all="ignore"):
         for strip, values in zip(strips, blocks, strict=True):
             run.check()
-            block = values * factor
-            reach = np.maximum(block.max(axis=1), -block.min(axis=1)) * factor[strip]
-            if not (reach <= 1 + _EXCESS).all():
+            block = np.require(values, rows.float_type, "CW")
+            if not Strip(block, factor[strip], factor).probe(
+                probe, strip.start, 1 + _EXCESS, difference
+            ):
                 return True
-            difference[strip] += (block @ probe) * factor[strip]
-            difference -= (probe[strip] * factor[strip]) @ block
             phase.advance(len(block))
     # Rounding errors in a row add up.
     return bool(abs(difference).max() > _ASYMMETRY * max(math.sqrt(p) / 10, 1))
