@@ -7,12 +7,11 @@ import math
 from dataclasses import dataclass
 
 from ooc_precision.runtime.errors import InputError
-from ooc_precision.solvers.concord.variants import TRIALS
+from ooc_precision.solvers.concord.variants import ITERATIONS, TRIALS
 
 # Round figures for a cluster: seconds for a dense flop of one rank, a message and an 8-byte word.
 FLOP, MESSAGE, WORD = 1e-11, 1e-5, 2e-9
 _SPARSE_SLOWDOWN = 8
-_ITERATIONS = 50  # Over which Cov spreads the cost of forming S.
 _TILES_IN_TRANSPOSE = 4
 
 
@@ -70,9 +69,9 @@ class Plan:
         n, p, (messages, words) = sizes.n, sizes.p, self.traffic(sizes)
         sparse = _SPARSE_SLOWDOWN * 2 * sizes.degree * p * sizes.trials
         if self.variant == "cov":
-            flops = 2 * n * p * p / _ITERATIONS + sparse * p
+            flops = 2 * n * p * p / ITERATIONS + sparse * p
             pooled = p * p * (self.data_copies - 1) / sizes.ranks
-            words += (n * p / self.data_copies + pooled) / _ITERATIONS
+            words += (n * p / self.data_copies + pooled) / ITERATIONS
         else:
             flops = 2 * n * p * p + sparse * n
         return FLOP * flops / sizes.ranks + MESSAGE * messages + WORD * words

@@ -11,10 +11,9 @@ from ooc_precision.covariance.base import Covariance
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.concord.combined import stored, strips
-from ooc_precision.solvers.concord.demand import mean_degree
+from ooc_precision.solvers.concord.forecast import mean_degree
 from ooc_precision.solvers.concord.problem import Problem
 from ooc_precision.solvers.concord.proximal import Products
-from ooc_precision.solvers.concord.variants import cov_is_cheaper
 
 from ..covariance import DealtCovariance
 from ..run import RankRun
@@ -57,8 +56,8 @@ def tiled_products(
         solver = "cov"
     room = run.budget.share(_DENSE_SHARE)
     cov, obs = (choose([Plan(v, *pair) for pair in pairs], sizes, room) for v in ("cov", "obs"))
-    cheaper = cov.memory(sizes) <= room and cov_is_cheaper(sizes.n, sizes.p, sizes.degree)
-    plan = cov if solver == "cov" or (solver != "obs" and cheaper) else obs
+    faster = cov.memory(sizes) <= room and cov.seconds(sizes) < obs.seconds(sizes)
+    plan = cov if solver == "cov" or (solver != "obs" and faster) else obs
     run.budget.require(
         plan.memory(sizes) / _DENSE_SHARE,
         f"a rank's part of the {sizes.p:,} × {sizes.p:,} products",

@@ -22,9 +22,9 @@ Value = TypeVar("Value")
 
 class Layout:
     def __init__(self, ranks: Ranks, p: int, fixed_copies: int, rotated_copies: int) -> None:
-        places = ranks.size // (fixed_copies * rotated_copies)
-        f, part = divmod(ranks.rank, rotated_copies * places)
-        r, k = divmod(part, places)
+        ring_size = ranks.size // (fixed_copies * rotated_copies)
+        f, part = divmod(ranks.rank, rotated_copies * ring_size)
+        r, k = divmod(part, ring_size)
         self.ring = ranks.split((f, r))
         #: The ranks with the same fixed part, and those that start with the same rotated part.
         self.fixed_team, self.rotated_team = ranks.split(part), ranks.split((f, k))
@@ -32,7 +32,7 @@ class Layout:
         self.layer = ranks.split(f)
         self.fixed_parts = even_parts(p, self.layer.size)
         self.rows, self.columns = self.fixed_parts[part], even_parts(p, fixed_copies)[f]
-        self.rotated_part = even_parts(p, fixed_copies * places)[f * places + k]
+        self.rotated_part = even_parts(p, fixed_copies * ring_size)[f * ring_size + k]
         # A tile lies within one cell of this grid, so it meets only its own and the mirrored cell.
         side = math.gcd(fixed_copies, self.layer.size)
         cell = (part * side // self.layer.size, f * side // fixed_copies)

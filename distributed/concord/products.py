@@ -11,6 +11,7 @@ from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.solvers.concord.problem import Entries, in_order, keys_of, union
 
 from ..covariance import DealtCovariance
+from ..leader import round_alike
 from ..ranks import even_parts
 from ..run import RankRun
 from .layout import Layout
@@ -22,6 +23,7 @@ _BYTES_PER_ENTRY = 100
 class _Tiled:
     def __init__(self, layout: Layout, p: int, run: RankRun) -> None:
         self._layout, self._size, self._run = layout, p, run
+        self.rounds_alike = round_alike(run)
         self._shape = tuple(part.stop - part.start for part in (layout.rows, layout.columns))
 
     def share(self, upper: Entries) -> Entries:
@@ -82,8 +84,12 @@ class Cov(_Tiled):
         own = (step.values, columns.astype(np.int32), (rows + layout.rows.start).astype(np.int32))
         team = layout.rotated_team.allgather(own, "replicate")
         self._change[:] = 0
-        for values, *places in layout.rotate(tuple(map(np.concatenate, zip(*team, strict=True)))):
-            self._add_product(sp.csr_array((values, places), shape), self._columns, self._change)
+        for values, *coordinates in layout.rotate(
+            tuple(map(np.concatenate, zip(*team, strict=True)))
+        ):
+            self._add_product(
+                sp.csr_array((values, coordinates), shape), self._columns, self._change
+            )
         return float(self.total(step.keys, step.values * self._change[columns, rows])[0])
 
     def accept(self) -> None:

@@ -49,10 +49,19 @@ def test_the_default_alpha_gives_a_like_graph_in_any_unit():
     )
 
 
-@pytest.mark.parametrize(("n", "alpha", "variant"), [(5, 0.6, "obs"), (50, 0.6, "cov")])
-def test_the_cost_rule_takes_cov_where_rows_are_short_beside_the_samples(n, alpha, variant):
-    model = Concord(alpha, solver="proximal", tol=1e-2).fit(samples(n, 60))
-    assert model.report_.solvers == {variant: 60}
+@pytest.mark.parametrize(("n", "p", "variant"), [(20, 300, "obs"), (150, 160, "cov")])
+def test_proximal_takes_cov_only_where_the_samples_are_many(n, p, variant):
+    model = Concord(0.7, solver="proximal", tol=1e-2, threads=1).fit(samples(n, p))
+    assert model.report_.solvers == {variant: p}
+
+
+@pytest.mark.parametrize("solver", ["cov", "obs"])
+def test_auto_finishes_what_proximal_gradient_is_slow_on(solver):
+    x = samples(6, 40)
+    model = Concord(0.01, solver=solver).fit(x)
+    assert_optimal(model, x)
+    assert model.report_.solvers == {"auto": 40}
+    assert any(f"{solver} was slow" in note for note in model.report_.notes)
 
 
 def hard_cases():

@@ -1,7 +1,7 @@
 """Coordinate descent on a working set, with momentum that restarts when it overshoots."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,23 +25,36 @@ _SWEEP_OVERHEAD = 30_000
 _MOST_HALVINGS = 20
 
 
+class _Terms(NamedTuple):
+    variances: Array
+    penalties: Array
+    ridge: float
+
+
+class _Point(NamedTuple):
+    """Ω at the pairs of the pattern, and ΩS at its slots."""
+
+    values: Array
+    product: Array
+
+
 def descend(
     problem: Problem, neighbourhoods: Neighbourhoods, start: Entries, tol: float, run: Run
 ) -> Entries:
     """Minimise over the entries of `start`, until no violation there exceeds `tol`."""
     layout, rounds = neighbourhoods.layout, _rounds(neighbourhoods, run)
-    terms = (problem.covariance.diagonal, problem.penalties(start.keys), problem.ridge)
-    previous = current = (start.values.copy(), multiply(neighbourhoods, start.values)[1])
+    terms = _Terms(problem.covariance.diagonal, problem.penalties(start.keys), problem.ridge)
+    previous = current = _Point(start.values.copy(), multiply(neighbourhoods, start.values)[1])
     streak = spent = 0
     work = _SWEEP_OVERHEAD + int((np.diff(neighbourhoods.pattern.indptr) ** 2).sum())
     for sweep in range(_MOST_SWEEPS):
         if run.stopping():
             break
         if (spent := spent + 1) % _SWEEPS_BEFORE_NEWTON == 0 and (
-            spent * work > face.cost(int(np.count_nonzero(current[0])), run)
+            spent * work > face.cost(int(np.count_nonzero(current.values)), run)
         ):
             current, streak, spent = _newton(neighbourhoods, terms, current, run), 0, 0
-        trial = (current[0].copy(), current[1].copy()) if sweep >= _PLAIN_SWEEPS else current
+        trial = _Point(*map(np.copy, current)) if sweep >= _PLAIN_SWEEPS else current
         if streak:
             for ahead, behind in zip(trial, previous, strict=True):
                 ahead += streak / (streak + 3) * (ahead - behind)
@@ -55,7 +68,7 @@ def descend(
         streak += sweep >= _PLAIN_SWEEPS
         if _optimal(layout, terms, *current, tol):
             break
-    return Entries(start.keys, current[0])
+    return Entries(start.keys, current.values)
 
 
 def multiply(neighbourhoods: Neighbourhoods, values: Array) -> tuple[Array, Array]:
@@ -67,20 +80,18 @@ def multiply(neighbourhoods: Neighbourhoods, values: Array) -> tuple[Array, Arra
     return by_slot, product
 
 
-def _newton(
-    neighbourhoods: Neighbourhoods, terms: Any, current: tuple[Array, Array], run: Run
-) -> tuple[Array, Array]:
+def _newton(neighbourhoods: Neighbourhoods, terms: _Terms, current: _Point, run: Run) -> _Point:
     """Go toward Newton's target as far as lowers the objective."""
-    (_, penalties, ridge), pattern = terms, neighbourhoods.pattern
-    target = face.newton_target(neighbourhoods, ridge, penalties, *current, run)
+    pattern = neighbourhoods.pattern
+    target = face.newton_target(neighbourhoods, terms.ridge, terms.penalties, *current, run)
     if target is None:
         return current
     for _ in range(_MOST_HALVINGS):
         if (target[pattern.rows == pattern.columns] > 0).all():
-            trial = (target, multiply(neighbourhoods, target)[1])
+            trial = _Point(target, multiply(neighbourhoods, target)[1])
             if _change(neighbourhoods.layout, terms, current, trial) < 0:
                 return trial
-        target = (target + current[0]) / 2
+        target = (target + current.values) / 2
     return current
 
 
@@ -105,14 +116,14 @@ def _rounds(neighbourhoods: Neighbourhoods, run: Run) -> list[list[Array]]:
 @bare_kernel
 def _add_row(layout: Any, i: int, slot: int, weight: float, product: Array) -> None:
     """Add what `weight` at a slot of Ω's row i adds to that row of ΩS."""
-    (_, _, _, _, indptr, indices), (block, starts, whole) = layout
+    indptr, indices, block = layout.pattern.indptr, layout.pattern.indices, layout.blocks.values
     first, size = np.uint64(indptr[i]), np.uint64(indptr[i + 1] - indptr[i])
-    if whole:
+    if layout.blocks.whole:
         line = np.uint64(indices[slot] * (len(indptr) - 1))
         for b in range(size):
             product[first + b] += weight * block[line + np.uint64(indices[first + b])]
     else:
-        line = np.uint64(starts[i]) + (np.uint64(slot) - first) * size
+        line = np.uint64(layout.blocks.starts[i]) + (np.uint64(slot) - first) * size
         for b in range(size):
             product[first + b] += weight * block[line + b]
 
@@ -120,7 +131,7 @@ def _add_row(layout: Any, i: int, slot: int, weight: float, product: Array) -> N
 @bare_kernel
 def _multiply(layout: Any, by_slot: Array, product: Array) -> None:
     """ΩS on the pattern."""
-    indptr = layout[0][4]
+    indptr = layout.pattern.indptr
     product[:] = 0.0
     for i in range(len(indptr) - 1):
         for slot in range(indptr[i], indptr[i + 1]):
@@ -133,7 +144,8 @@ def _sweep(
     layout: Any, terms: Any, values: Array, product: Array, negligible: float, order: Array
 ) -> None:
     """Minimise over each of the pairs in turn."""
-    rows, columns, upper, lower, _, _ = layout[0]
+    pattern = layout.pattern
+    rows, columns, upper, lower = pattern.rows, pattern.columns, pattern.upper, pattern.lower
     variances, penalties, ridge = terms
     for k in order:
         i, j, value = np.int64(rows[k]), np.int64(columns[k]), values[k]
@@ -155,8 +167,9 @@ def _sweep(
 
 @bare_kernel
 def _optimal(layout: Any, terms: Any, values: Array, product: Array, tol: float) -> bool:
-    rows, columns, upper, lower, _, _ = layout[0]
-    _, penalties, ridge = terms
+    pattern = layout.pattern
+    rows, columns, upper, lower = pattern.rows, pattern.columns, pattern.upper, pattern.lower
+    penalties, ridge = terms.penalties, terms.ridge
     for k in range(len(rows)):
         value = values[k]
         slope = (product[upper[k]] + product[lower[k]]) / 2 + ridge * value
@@ -169,13 +182,14 @@ def _optimal(layout: Any, terms: Any, values: Array, product: Array, tol: float)
 @bare_kernel
 def _change(layout: Any, terms: Any, old: Any, new: Any) -> float:
     """The change in the objective, from differences, so that a small one is not lost."""
-    rows, columns, upper, lower, _, _ = layout[0]
-    _, penalties, ridge = terms
+    pattern = layout.pattern
+    rows, columns, upper, lower = pattern.rows, pattern.columns, pattern.upper, pattern.lower
+    penalties, ridge = terms.penalties, terms.ridge
     total = 0.0
     for k in range(len(rows)):
-        before, after, a, b = old[0][k], new[0][k], upper[k], lower[k]
+        before, after, a, b = old.values[k], new.values[k], upper[k], lower[k]
         if before != after:
-            slope = (old[1][a] + old[1][b] + new[1][a] + new[1][b]) / 4
+            slope = (old.product[a] + old.product[b] + new.product[a] + new.product[b]) / 4
             smooth = (after - before) * (slope + ridge * (after + before) / 2)
             if rows[k] == columns[k]:
                 total += smooth - np.log1p((after - before) / before)

@@ -1,5 +1,6 @@
 """From a covariance and a penalty to CONCORD's solution, by the solver that was asked for."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,8 +11,8 @@ from ooc_precision.runtime.errors import BudgetError
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.concord.boundedness import check_problem
 from ooc_precision.solvers.concord.combined import Combiner, combined
-from ooc_precision.solvers.concord.demand import advice
-from ooc_precision.solvers.concord.problem import Problem
+from ooc_precision.solvers.concord.forecast import advice
+from ooc_precision.solvers.concord.problem import Entries, Problem
 from ooc_precision.solvers.concord.proximal import Products, solve_by_proximal_gradient
 from ooc_precision.solvers.concord.variants import serial_products
 from ooc_precision.solvers.concord.working_set import solve_by_working_set
@@ -44,10 +45,23 @@ def solve(
     products = (
         None if settings.solver == "auto" else settings.products(problem, settings.solver, run)
     )
+
+    def finish(iterate: Entries, n_iter: int) -> Solution | None:
+        """The working-set solver takes over, if every process can repeat its work."""
+        if products is None or not products.rounds_alike:
+            return None
+        rest = Stopping(stopping.tol, max(stopping.max_iter - n_iter, 0))
+        try:
+            solution = solve_by_working_set(problem, iterate, rest, settings.combiner, run)
+        except BudgetError:
+            return None
+        note = f"The solver {products.name} was slow, so auto took over after {n_iter} iterations."
+        return dataclasses.replace(solution, n_iter=n_iter + solution.n_iter).annotated([note])
+
     try:
         if products is None:
             return solve_by_working_set(problem, first, stopping, settings.combiner, run)
-        return solve_by_proximal_gradient(problem, products, first, stopping, run)
+        return solve_by_proximal_gradient(problem, products, first, stopping, finish, run)
     except BudgetError as error:
         refusal = str(error)  # Leaving the handler frees the solver's arrays.
     raise BudgetError(refusal + advice(problem, room, run))

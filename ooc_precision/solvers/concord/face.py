@@ -57,12 +57,12 @@ def newton_target(
 def _quadratic_form(neighbourhoods: Neighbourhoods, face: Array) -> Array:
     """The Hessian of ½ tr(ΩSΩ) in the pairs of the face."""
     pattern, out = neighbourhoods.pattern, np.zeros((len(face), len(face)))
-    place = np.full(len(pattern.indices), -1)
-    place[pattern.upper[face]] = place[pattern.lower[face]] = np.arange(len(face))
+    in_face = np.full(len(pattern.indices), -1)
+    in_face[pattern.upper[face]] = in_face[pattern.lower[face]] = np.arange(len(face))
     for row in range(len(pattern.indptr) - 1):
-        places = place[pattern.indptr[row] : pattern.indptr[row + 1]]
-        used = np.flatnonzero(places >= 0)
-        out[np.ix_(places[used], places[used])] += neighbourhoods.block(row)[np.ix_(used, used)]
+        in_row = in_face[pattern.indptr[row] : pattern.indptr[row + 1]]
+        used = np.flatnonzero(in_row >= 0)
+        out[np.ix_(in_row[used], in_row[used])] += neighbourhoods.block(row)[np.ix_(used, used)]
     return out
 
 

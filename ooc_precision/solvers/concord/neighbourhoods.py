@@ -37,6 +37,13 @@ class Blocks(NamedTuple):
     whole: bool
 
 
+class Layout(NamedTuple):
+    """The form in which kernels take a working set."""
+
+    pattern: Pattern
+    blocks: Blocks
+
+
 class Neighbourhoods:
     """The blocks of one working set after another. Entries that stay are not fetched again."""
 
@@ -48,9 +55,8 @@ class Neighbourhoods:
         self.blocks = Blocks(np.empty(0), np.zeros(p + 1, np.int64), False)
 
     @property
-    def layout(self) -> tuple[Any, Any]:
-        """The form in which kernels take the pattern and the blocks."""
-        return tuple(self.pattern), tuple(self.blocks)
+    def layout(self) -> Layout:
+        return Layout(self.pattern, self.blocks)
 
     def block(self, row: int) -> Array:
         """S among the variables in a row of the pattern."""
@@ -81,16 +87,15 @@ class Neighbourhoods:
 
     def _fetch(self, pattern: Pattern, starts: Array) -> Blocks:
         values = np.full(starts[-1], np.nan)
-        new = (pattern.indptr, pattern.indices, starts, values)
-        old = (self.pattern.indptr, self.pattern.indices, self.blocks.starts, self.blocks.values)
-        missing = offsets(_carry_over(old, new, self._covariance.diagonal))
+        new = Layout(pattern, Blocks(values, starts, False))
+        missing = offsets(_carry_over(self.layout, new, self._covariance.diagonal))
         for part in balanced_spans(missing, self._run.budget.share(0.4) // _BYTES_PER_REQUEST):
             rows, columns = np.empty((2, missing[part.stop] - missing[part.start]), np.int32)
             if len(rows):
                 _visit_missing(new, part.start, part.stop, rows, columns, np.empty(0))
                 fetched = self._covariance.entries(rows, columns, self._run)
                 _visit_missing(new, part.start, part.stop, rows, columns, fetched)
-        return Blocks(values, starts, False)
+        return new.blocks
 
 
 def _pattern(keys: Array, p: int) -> Pattern:
@@ -99,16 +104,16 @@ def _pattern(keys: Array, p: int) -> Pattern:
     indptr = offsets(counts)
     upper, lower = np.empty((2, len(keys)), np.int64)
     pattern = Pattern(rows, columns, upper, lower, indptr, np.empty(indptr[-1], np.int32))
-    _place(tuple(pattern), indptr.copy())
+    _place(pattern, indptr.copy())
     return pattern
 
 
 @exact_kernel
 def _place(pattern: Any, free: Array) -> None:
     """Give each pair its two slots. Pairs come in order, so each row ends up in order."""
-    rows, columns, upper, lower, _, indices = pattern
-    for k in range(len(rows)):
-        i, j = rows[k], columns[k]
+    upper, lower, indices = pattern.upper, pattern.lower, pattern.indices
+    for k in range(len(upper)):
+        i, j = pattern.rows[k], pattern.columns[k]
         upper[k], lower[k] = free[i], free[j]
         indices[upper[k]], indices[lower[k]] = j, i
         free[i], free[j] = upper[k] + 1, lower[k] + 1
@@ -117,8 +122,10 @@ def _place(pattern: Any, free: Array) -> None:
 @exact_kernel
 def _carry_over(old: Any, new: Any, diagonal: Array) -> Array:
     """Copy the entries that are known, and count for each row the pairs that are not."""
-    old_indptr, old_indices, old_starts, old_values = old
-    indptr, indices, starts, values = new
+    old_indptr, old_indices = old.pattern.indptr, old.pattern.indices
+    old_starts, old_values = old.blocks.starts, old.blocks.values
+    indptr, indices = new.pattern.indptr, new.pattern.indices
+    starts, values = new.blocks.starts, new.blocks.values
     missing, before, now = np.empty((3, len(diagonal)), np.int64)
     for i in range(len(diagonal)):
         size, old_size = indptr[i + 1] - indptr[i], old_indptr[i + 1] - old_indptr[i]
@@ -144,7 +151,8 @@ def _visit_missing(
     new: Any, first: int, last: int, rows: Array, columns: Array, fetched: Array
 ) -> None:
     """List the entries that are NaN in a range of blocks, and fill them if `fetched` is there."""
-    indptr, indices, starts, values = new
+    indptr, indices = new.pattern.indptr, new.pattern.indices
+    starts, values = new.blocks.starts, new.blocks.values
     count = 0
     for i in range(first, last):
         size, start = indptr[i + 1] - indptr[i], starts[i]

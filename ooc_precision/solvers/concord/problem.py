@@ -29,8 +29,8 @@ class Entries(NamedTuple):
         """The values at any keys, and `default` where there is no entry."""
         if not len(self.keys):
             return np.full(len(keys), default)
-        places = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
-        return np.where(self.keys[places] == keys, self.values[places], default)
+        found = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return np.where(self.keys[found] == keys, self.values[found], default)
 
     def matrix(self, p: int) -> sp.csr_array:
         rows, columns = np.divmod(self.keys, p)

@@ -1,9 +1,14 @@
 """Chosen entries of ΩS, for a sparse Ω."""
 
+from typing import cast
+
 import numpy as np
 import scipy.sparse as sp
 
 from ooc_precision.covariance.base import Covariance
+from ooc_precision.covariance.precomputed import StreamedCovariance
+from ooc_precision.covariance.sample import SampleCovariance, grouped
+from ooc_precision.data.panel import Panel
 from ooc_precision.runtime.arrays import Array, offsets, spans
 from ooc_precision.runtime.run import Run
 
@@ -25,6 +30,11 @@ def _entries(
     """(weights @ S)[rows[k], columns[k]] for each k."""
     out, p = np.empty(len(rows)), covariance.n_variables
     lengths = np.diff(weights.indptr).astype(np.int64)[rows]
+    if isinstance(covariance, StreamedCovariance) and lengths.sum() > p:
+        return covariance.products_at(weights, rows, columns, run)
+    resident = isinstance(covariance, SampleCovariance) and covariance.variables.resident
+    if resident and lengths.sum() > weights.nnz + len(rows) < p * p / _ENTRY_COST:
+        return _from_combinations(cast(SampleCovariance, covariance), weights, rows, columns, run)
     if _ENTRY_COST * lengths.sum() > p * p:
         for strip in spans(p, run.budget.share(0.3, at_most=2**25) // (16 * p)):
             run.check()
@@ -40,6 +50,19 @@ def _entries(
             chosen.indices, np.repeat(columns[part], lengths[part]), run
         )
         out[part] = chosen.sum(axis=1)
+    return out
+
+
+def _from_combinations(
+    covariance: SampleCovariance, weights: sp.csr_array, rows: Array, columns: Array, run: Run
+) -> Array:
+    """Combine the data once for each row. An entry then takes one product, however long its row."""
+    data, out = covariance.variables, np.empty(len(rows))
+    height = max(run.budget.share(0.2, at_most=2**25) // (8 * data.n_samples), 1)
+    for chosen, distinct, which in grouped(rows, height):
+        run.check()
+        combinations = Panel.of(data.combine(weights[distinct], run))
+        out[chosen] = covariance.dots(combinations, which, columns[chosen], height, run)
     return out
 
 

@@ -6,6 +6,7 @@ where it exceeds the penalty. So nothing here is dense.
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -14,12 +15,14 @@ from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import Stopped
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.concord.boundedness import check_curvature, check_iterate
-from ooc_precision.solvers.concord.patience import Patience
 from ooc_precision.solvers.concord.problem import Entries, Problem, union, violations
 from ooc_precision.solvers.solution import Solution, Stopping
+from ooc_precision.solvers.stalls import Stalls
 
 _MOST_HALVINGS = 60
-_PATIENCE = 100
+_MOST_STALLS = 100
+# With fewer iterations for each halving of the violation, the default max_iter is enough.
+_SLOW_ITERATIONS = 50
 _BYTES_PER_CANDIDATE = 160
 _CHECK_EVERY = 100  # Iterations between two looks for an iterate that runs away.
 
@@ -28,6 +31,8 @@ class Products(Protocol):
     """The products with S, and the share of Ω's entries that this process holds."""
 
     name: str
+    #: Whether all processes would get the same bits from the same work.
+    rounds_alike: bool
 
     def share(self, upper: Entries) -> Entries:
         """This process's entries of a symmetric matrix, from its whole upper triangle."""
@@ -60,14 +65,23 @@ class _Point(NamedTuple):
 
 
 def solve_by_proximal_gradient(
-    problem: Problem, products: Products, start: Entries, stopping: Stopping, run: Run
+    problem: Problem,
+    products: Products,
+    start: Entries,
+    stopping: Stopping,
+    finish: Callable[[Entries, int], Solution | None],
+    run: Run,
 ) -> Solution:
+    """If progress is slow, `finish` is offered the iterate and its number. It may decline."""
     name, n_iter, length = problem.state_name("proximal"), 0, 1.0
     if saved := run.checkpoint.load(name):
         start, n_iter = Entries(saved["keys"], saved["values"]), int(saved["n_iter"])
+        if saved.get("slow", False) and (finished := finish(start, n_iter)):
+            return finished
     iterate, listed = products.share(start), products.share(problem.exceptions).keys
     residual = objective = math.inf
-    patience = Patience(_PATIENCE, problem.size)
+    stalls, offered = Stalls(_MOST_STALLS, n_terms=problem.size), False
+    slowness = Stalls(_SLOW_ITERATIONS, share=0.5)
     with contextlib.suppress(Stopped), run.phase("Solving", unit="iterations") as phase:
         products.curvature(iterate)
         products.accept()
@@ -75,9 +89,15 @@ def solve_by_proximal_gradient(
             point, objective = _evaluate(problem, products, iterate, listed, run)
             worst = violations(point.gradient, point.iterate.values, point.penalties)
             residual = products.largest(float(worst.max(initial=0)))
-            patience.note(objective, residual)
-            if residual <= stopping.tol or n_iter >= stopping.max_iter or patience.exhausted:
+            stalls.note(residual, objective)
+            slowness.note(residual)
+            if residual <= stopping.tol or n_iter >= stopping.max_iter or stalls.too_many:
                 break
+            if slowness.too_many and not offered:
+                upper, offered = products.whole(iterate), True
+                run.checkpoint.save(name, **upper._asdict(), n_iter=n_iter, slow=True)
+                if finished := finish(upper, n_iter):
+                    return finished
             if run.checkpoint.due():
                 run.checkpoint.save(name, **products.whole(iterate)._asdict(), n_iter=n_iter)
             if n_iter % _CHECK_EVERY == _CHECK_EVERY - 1 and problem.may_run_away:

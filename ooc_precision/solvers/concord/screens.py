@@ -38,6 +38,15 @@ def screen_sides(
     return Entries(keys, threshold + np.bincount(pair, rises, len(keys)))
 
 
+def screen_one_side(
+    covariance: Covariance, matrix: sp.csr_array, chosen: Array, threshold: float, run: Run
+) -> Entries:
+    """From some rows of ΩS. A listed pair has no bound, as its other entry is not seen."""
+    rows, columns, _ = _collect(covariance.screen_product(matrix[chosen], threshold, run), run)
+    keys = np.unique(upper_keys(chosen[rows], columns, covariance.n_variables))
+    return Entries(keys, np.full(len(keys), np.inf))
+
+
 def screen_halves(
     covariance: Covariance,
     matrix: sp.csr_array,

@@ -10,18 +10,31 @@ from ooc_precision.covariance.stored import DenseCovariance
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.concord.combined import strips
-from ooc_precision.solvers.concord.demand import mean_degree
+from ooc_precision.solvers.concord.forecast import mean_degree
 from ooc_precision.solvers.concord.problem import Entries, Problem, union
 from ooc_precision.solvers.concord.products import symmetric_product
 from ooc_precision.solvers.concord.screens import screen_sides
 
 #: Trial steps in an iteration, the paper's t, as measured on real data and on chains.
 TRIALS = 2.0
+#: Iterations over which Cov spreads the cost of forming S.
+ITERATIONS = 50
+# Nanoseconds on one AVX2 core. Cov: to look at a pair, for each term of its product, and to look up
+# an entry of S. For each sample: to screen a pair, to form it, and to combine or multiply vectors.
+_PAIR, _TERM, _LOOKUP = 3.0, 0.5, 25.0
+_SCREENED, _FORMED, _VECTOR = 0.035, 0.13, 0.3
 
 
-def cov_is_cheaper(n: int, p: int, degree: float) -> bool:
-    """The paper's Lemma 3.1: d/p < n / ((p - n) t)."""
-    return degree * TRIALS * (p - n) < n * p
+def cov_is_faster(n: int, p: int, degree: float, threads: int) -> bool:
+    """By the time of an iteration for one variable.
+
+    The paper's Lemma 3.1 counts operations. That favours Cov, whose sparse products run on one
+    thread at a fifteenth of the speed of the screen that Obs uses.
+    """
+    lookups = 2 * degree**2 * (1 + TRIALS / 2)
+    cov = p * (_PAIR + _TERM * degree + n * _FORMED / (threads * ITERATIONS)) + _LOOKUP * lookups
+    obs = n * (p * _SCREENED + _VECTOR * degree * (4 + TRIALS)) / threads
+    return cov < obs
 
 
 def serial_products(problem: Problem, solver: str, run: Run) -> "_Serial":
@@ -29,8 +42,8 @@ def serial_products(problem: Problem, solver: str, run: Run) -> "_Serial":
     if isinstance(covariance, DenseCovariance):
         return _Cov(covariance, run)
     if isinstance(covariance, SampleCovariance) and solver != "cov":
-        cheaper = solver != "obs" and run.budget.fits(16 * p * p)
-        if not (cheaper and cov_is_cheaper(covariance.n_samples, p, mean_degree(problem, run))):
+        n, free = covariance.n_samples, solver != "obs" and run.budget.fits(16 * p * p)
+        if not (free and cov_is_faster(n, p, mean_degree(problem, run), run.threads)):
             return _Obs(covariance, run)
     if not isinstance(covariance, SampleCovariance) and not run.budget.fits(16 * p * p):
         return _Cov(covariance, run)  # S comes block by block.
@@ -44,6 +57,7 @@ class _Serial:
     """The share is the upper triangle."""
 
     name: str
+    rounds_alike = True
 
     def __init__(self, covariance: Covariance, run: Run) -> None:
         self._covariance, self._run, self._size = covariance, run, covariance.n_variables

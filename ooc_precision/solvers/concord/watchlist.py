@@ -28,8 +28,10 @@ _FIRST_MARGIN = 0.03
 # variable, and twice as many each time that this was too few.
 _FIRST_LISTED = 32
 _SAMPLED_ROWS, _SAMPLED_VALUES = 64, 2**19
-# This share of the rows, computed whole in float64, costs about as much as a screen of all.
+# This share of the rows of G, computed whole in float64, costs about as much as a screen of all.
 _FEW_ROWS = 0.02
+# Up to this share of the rows of ΩS cost less than a triangle.
+_MOST_ROWS = 0.5
 # Above this mean skew, the screen of one triangle lists too many pairs that do not violate.
 _MEAN_SKEW = 0.1
 _BYTES_PER_WATCHED = 80
@@ -47,6 +49,8 @@ class Watchlist:
         self.listed_each = _FIRST_LISTED
         #: How far above its aim the last screen of all rows had to stop.
         self.shortfall = 0.0
+        #: Whether each ceiling bounds the unwatched entries in its own row of ΩS.
+        self.one_sided = True
         # Whether the finite bounds above their penalties are the values themselves.
         self._exact = False
 
@@ -92,7 +96,13 @@ class Watchlist:
         """Bring the stale ceilings down. `squared_lengths` gives diag(MSM) from M's values."""
         problem, p = self._problem, self._problem.size
         matrix, lowest = iterate.symmetric_matrix(p), (1 - MARGIN) * problem.alpha
+        if self.one_sided and not self.shortfall and len(stale) <= _MOST_ROWS * p:
+            listed = screens.screen_one_side(problem.covariance, matrix, stale, lowest, self._run)
+            self.ceilings[stale] = lowest
+            self._watch(listed, self.bounds.keys)
+            return
         if len(stale) <= _FEW_ROWS * p:
+            self.one_sided = False
             listed = screens.screen_rows(problem.covariance, matrix, stale, lowest, self._run)
             self.ceilings[stale] = lowest
             self._watch(listed, self.bounds.keys)
@@ -115,7 +125,7 @@ class Watchlist:
     ) -> tuple[Entries, Array]:
         """The listed pairs and the new ceilings, by the cheapest screen that applies."""
         problem, covariance, run = self._problem, self._problem.covariance, self._run
-        ceilings = np.full(problem.size, threshold)
+        ceilings, self.one_sided = np.full(problem.size, threshold), True
         if matrix.nnz == problem.size and np.ptp(matrix.data) == 0:
             return screens.screen_multiple(covariance, matrix.data[0], threshold, run), ceilings
         self._exact = False
@@ -126,6 +136,7 @@ class Watchlist:
             if (outliers := skews > screens.MOST_SKEW).mean() <= _FEW_ROWS / 2:
                 form = (covariance, matrix, centre, skews, threshold, self._combiner)
                 if (listed := screens.screen_halves(*form, run)) is not None:
+                    self.one_sided = False
                     return listed, np.where(outliers, math.inf, ceilings)
         return screens.screen_sides(covariance, matrix, threshold, run), ceilings
 

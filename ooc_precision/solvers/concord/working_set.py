@@ -12,17 +12,17 @@ from ooc_precision.solvers.concord.boundedness import check_curvature, check_ite
 from ooc_precision.solvers.concord.combined import Combiner
 from ooc_precision.solvers.concord.descent import descend, multiply
 from ooc_precision.solvers.concord.neighbourhoods import Neighbourhoods
-from ooc_precision.solvers.concord.patience import Patience
 from ooc_precision.solvers.concord.problem import Entries, Problem, union, violations
 from ooc_precision.solvers.concord.watchlist import MARGIN, Watchlist
 from ooc_precision.solvers.solution import Solution, Stopping
+from ooc_precision.solvers.stalls import Stalls
 
 # Each solve cuts the largest violation to this share.
 _REDUCTION = 0.05
 # Rows are screened once violations are this share of the margin, so that they then move little.
 _SETTLED = 0.3
 _LEAST_ENTRANTS = 4
-_PATIENCE = 5
+_MOST_STALLS = 5
 
 
 # On an indefinite S the iterate overflows, which `check_curvature` then reports.
@@ -69,13 +69,13 @@ def _entrants(violators: Entries, iterate: Entries, p: int) -> Array:
     contested = np.flatnonzero(~admitted)
     contested = contested[np.argsort(-violators.values[contested])]
     variables = ends[contested].ravel()
-    # One sort of (variable, place) puts each variable's violators side by side, worst first.
-    variables, places = np.divmod(
+    # One sort of (variable, end number) puts each variable's violators side by side, worst first.
+    variables, end_numbers = np.divmod(
         np.sort(variables * len(variables) + np.arange(len(variables))), max(len(variables), 1)
     )
     counts = np.bincount(variables, minlength=p)
     ranks = np.arange(len(variables)) - (np.cumsum(counts) - counts)[variables]
-    admitted[contested[places[(ranks < quota[variables]) & crowded[variables]] // 2]] = True
+    admitted[contested[end_numbers[(ranks < quota[variables]) & crowded[variables]] // 2]] = True
     return violators.keys[admitted]
 
 
@@ -88,7 +88,7 @@ class _State:
         self.iterate, self.n_iter = start, 0
         self.watchlist = Watchlist(problem, start, combiner, run)
         self.residual = self.objective = math.inf
-        self._patience = Patience(_PATIENCE, problem.size)
+        self._stalls = Stalls(_MOST_STALLS, n_terms=problem.size)
         if saved := run.checkpoint.load(problem.state_name("auto")):
             self.iterate = Entries(saved["keys"], saved["values"])
             self.n_iter = int(saved["n_iter"])
@@ -96,10 +96,11 @@ class _State:
             self.watchlist.ceilings = saved["ceilings"]
             self.watchlist.listed_each = int(saved["listed_each"])
             self.watchlist.shortfall = float(saved["shortfall"])
+            self.watchlist.one_sided = bool(saved.get("one_sided", False))
 
     @property
     def stalled(self) -> bool:
-        return self._patience.exhausted
+        return self._stalls.too_many
 
     @property
     def never_screened(self) -> bool:
@@ -117,7 +118,7 @@ class _State:
 
         self._run.check()
         self.watchlist.screen(self.iterate, stale, squared_lengths)
-        self._patience.renew()
+        self._stalls.reset()
 
     def improve(self, entrants: Array, tol: float) -> None:
         """Solve on the support and the entrants."""
@@ -141,7 +142,7 @@ class _State:
         self.iterate = after
         self.residual = float(violations(gradient, after.values, penalties).max())
         self.objective = float(twins @ problem.objective_terms(after, product))
-        self._patience.note(self.objective, self.residual)
+        self._stalls.note(self.residual, self.objective)
 
     def save(self) -> None:
         self._run.checkpoint.save(
@@ -153,4 +154,5 @@ class _State:
             ceilings=self.watchlist.ceilings,
             listed_each=self.watchlist.listed_each,
             shortfall=self.watchlist.shortfall,
+            one_sided=self.watchlist.one_sided,
         )

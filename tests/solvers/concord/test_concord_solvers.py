@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from concord_oracle import covariance_of, samples, violation
 
+from ooc_precision.covariance import precomputed
 from ooc_precision.covariance.pairs import Pairs
 from ooc_precision.covariance.sample import SampleCovariance
 from ooc_precision.covariance.stored import DenseCovariance
@@ -82,6 +83,27 @@ def test_data_on_disk_gives_the_same_answer(solver, tight_run, monkeypatch):
     result = solved(covariance, Penalty(0.3), tight_run, solver)
     assert violation(covariance_of(x), result.precision.toarray(), 0.3) <= 1e-4
     assert bool(halves) == (solver == "auto")
+
+
+def test_s_on_disk_gives_the_same_answer(tight_run, monkeypatch):
+    monkeypatch.setattr(precomputed, "TILE_VALUES", 20_000)
+    x = samples(40, 350) * np.linspace(1, 3, 350)
+    s = covariance_of(np.insert(x, 70, 0, axis=1), standardize=False)
+    covariance, _ = precomputed.load_precomputed(ArraySource(s), 40, True, tight_run)
+    assert isinstance(covariance, precomputed.StreamedCovariance)
+    result = solved(covariance, Penalty(0.45), tight_run)
+    actual = violation(covariance_of(x), result.precision.toarray(), 0.45)
+    assert actual - ROUNDING <= result.residual <= 1e-4
+
+
+def test_a_few_rows_that_moved_far_are_screened_again_alone(run, monkeypatch):
+    x = np.random.default_rng(0).standard_normal((200, 300))
+    x[:, :40] += samples(200, 40, seed=1, coupling=0.9)
+    calls = screened("screen_one_side", monkeypatch)
+    result = solved(from_samples(x, run), Penalty(0.3), run)
+    actual = violation(covariance_of(x), result.precision.toarray(), 0.3)
+    assert actual - ROUNDING <= result.residual <= 1e-4
+    assert calls
 
 
 def test_a_hub_among_weak_pairs_is_certified_by_its_own_row(run, monkeypatch):
