@@ -1,4 +1,4 @@
-"""Greedy selection on the graphs of its paper: python -m harness greedy accuracy|speed."""
+"""Greedy selection on its paper's graphs and on a scan: python -m harness greedy TARGET."""
 
 import argparse
 import json
@@ -22,6 +22,7 @@ PAPER_F1 = {
     "random": {1000: 93.6, 4000: 98.3, 10_000: 98.05},
 }
 LARGE, MOST_G, MOST_MEMORY = 25_000, 3, 4e9
+SCAN_EDGES, MOST_G_ON_A_SCAN = 50_000, 50  # On fmri_surface.
 
 
 def paper_precision(kind: str, p: int) -> sp.csr_array:
@@ -100,10 +101,28 @@ def speed(args: argparse.Namespace) -> bool:
     return met
 
 
+def scan(args: argparse.Namespace) -> bool:
+    g = g_seconds(*np.load(args.data, mmap_mode="r").shape)
+    flags = ["--method", "greedy", "--max-edges", str(SCAN_EDGES), "--json"]
+    if args.folder:
+        flags += ["-o", str(Path(args.folder) / "scan.npz")]
+    fit = measure([sys.executable, "-m", "ooc_precision", "fit", args.data, *flags])
+    if fit.status:
+        sys.exit(fit.stderr)
+    report = json.loads(fit.stdout)
+    print(
+        f"{fit.seconds:.1f} s = {fit.seconds / g:.1f} G (G = {g:.1f} s), "
+        f"{fit.peak_memory / 1e9:.2f} GB, {report['n_edges']:,} edges, "
+        f"{report['n_iter']} rounds, objective {report['objective']:.1f}"
+    )
+    return fit.seconds <= MOST_G_ON_A_SCAN * g
+
+
 def main() -> int:
-    targets = {"accuracy": accuracy, "speed": speed}
+    targets = {"accuracy": accuracy, "speed": speed, "scan": scan}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("target", choices=targets)
+    parser.add_argument("--data", default="fmri_surface.npy", help="for scan")
     parser.add_argument("--graphs", nargs="+", choices=PAPER_F1, default=list(PAPER_F1))
     parser.add_argument("--variables", type=int, default=LARGE, help="for speed")
     parser.add_argument("--folder", help="where to keep the data and the results")

@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse as sp
 from clime_oracle import HARD_KINDS, correlated, covariance_of, hard_data
 from greedy_oracle import assert_selected, gains, objective, standardized
+from scipy.ndimage import gaussian_filter
 from scipy.optimize import minimize
 from scipy.sparse.csgraph import minimum_spanning_tree
 from sklearn.exceptions import ConvergenceWarning
@@ -15,7 +16,7 @@ from ooc_precision.metrics import edge_scores
 from ooc_precision.runtime.checkpoint import Checkpoint
 from ooc_precision.runtime.memory import Budget
 from ooc_precision.runtime.run import Run
-from ooc_precision.solvers.greedy import correlations, steps
+from ooc_precision.solvers.greedy import correlations, driver, steps
 
 LOOPY = datasets.sample(datasets.random_precision(540), 150)
 
@@ -100,6 +101,29 @@ def test_max_edges_is_filled_with_strong_edges(most):
     assert_selected(x, model, complete=False)
     assert model.report_.n_edges == most
     assert np.count_nonzero(model.precision_.diagonal(1)) == min(most, 39)
+
+
+def test_a_large_cap_is_filled_within_clusters_almost_as_well(monkeypatch):
+    noise = np.random.default_rng(0).standard_normal((300, 18, 18))
+    x = gaussian_filter(noise, (0, 1, 1)).reshape(300, -1)
+    in_turn = GreedyPrecision(0.01, max_edges=700).fit(x).report_
+    monkeypatch.setattr(driver, "_AMPLE_ROOM", 100)
+    monkeypatch.setattr(steps, "_BLOCK", 100)
+    model = GreedyPrecision(0.01, max_edges=700).fit(x)
+    assert_selected(x, model, complete=False)
+    assert model.report_.n_edges == 700
+    assert model.report_.n_iter < in_turn.n_iter
+    assert 324 - model.report_.objective > 0.95 * (324 - in_turn.objective)
+
+
+@pytest.mark.filterwarnings("ignore:More edges among")
+def test_clusters_leave_a_valid_result_where_the_cap_is_not_reached(monkeypatch):
+    monkeypatch.setattr(driver, "_AMPLE_ROOM", 5)
+    plain = correlated(100, 60)
+    for x in (plain, np.column_stack([plain, plain[:, 0] + plain[:, 30]])):
+        model = GreedyPrecision(0.05, max_edges=220).fit(x)
+        assert model.report_.n_edges < 220
+        assert_selected(x, model, complete=x is plain)
 
 
 def test_a_tiny_gain_gives_the_inverse_in_the_units_of_the_data(tmp_path):

@@ -31,6 +31,47 @@ class Limits(NamedTuple):
     quota: int
 
 
+class Scanned(NamedTuple):
+    """What `scan` needs of the model. The rows of W come in the order of elimination."""
+
+    elimination_rank: Array
+    #: One over the root of W's diagonal.
+    scale: Array
+    closed: Array
+    indptr: Array
+    indices: Array
+
+
+class Tile(NamedTuple):
+    """The pairs to scan: their first row and column, and where that column lies in the slab."""
+
+    first_row: int
+    first_column: int
+    offset: int
+    least_gain: float
+    #: A bound on the error of the slab's correlations.
+    error: float
+
+
+class Best(NamedTuple):
+    """The best partner of each row, and the best few of each column, with their gains."""
+
+    row_gains: Array
+    row_partners: Array
+    column_gains: Array
+    column_partners: Array
+
+
+class Scratch(NamedTuple):
+    """Vectors as long as a block. A step adds left firstᵀ + right secondᵀ to W."""
+
+    first: Array
+    second: Array
+    left: Array
+    right: Array
+    scale: Array
+
+
 @bare_kernel
 def _gain(s: float, w: float) -> float:
     """The fall in tr(ST) - log det T when a pair's correlation moves from w to the sample's s."""
@@ -61,23 +102,21 @@ def worths(rows: Array, columns: Array, s: Array, t: Array, w: Array, out: Array
 
 
 @bare_kernel
-def scan(s: Array, w: Array, model: Any, corner: Any, bounds: Any, best: Any, doubts: Any) -> int:
+def scan(s: Array, w: Array, model: Any, tile: Any, best: Any, doubts: Any) -> int:
     """Rank the pairs i < j without an edge, for a few columns j, and return the doubts' number.
 
-    `corner` has the first row and column, and where that column lies in `s`. A gain above the
-    least counts for its row, which keeps one, and its column, which keeps several. Where the error
-    of s leaves that in doubt, the pair is listed with its correlation in the model instead.
+    Where the error of s leaves in doubt whether a gain is above the least, the pair is listed with
+    its correlation in the model instead.
     """
-    places, scale, closed, indptr, indices = model
-    first_row, first_column, offset = corner
-    least, error = bounds
+    rank, scale, closed, indptr, indices = model
+    first_row, first_column, offset, least, error = tile
     row_gains, row_partners, gains, partners = best
     lanes, last, n_doubts = w.shape[1], gains.shape[1] - 1, 0
     scales = scale[first_column : first_column + lanes]
     # Neighbours in the input tend to be alike, so this order raises the floors early.
     for i in range(first_column + lanes - 2, first_row - 1, -1):
         a = i - first_row
-        s_row, w_row, hits = s[a, offset : offset + lanes], w[places[i] - first_row], 0
+        s_row, w_row, hits = s[a, offset : offset + lanes], w[rank[i] - first_row], 0
         for k in range(lanes):
             hits += _may_gain(s_row[k], w_row[k] * scale[i] * scales[k], error, least)
         for k in range(max(i + 1 - first_column, 0), lanes if hits else 0):
@@ -121,9 +160,9 @@ def exact_gains(s: Array, w: Array, out: Array) -> None:
 
 
 @bare_kernel
-def _move(w: Array, t: Array, i: int, j: int, target: float, work: Array) -> None:
+def _move(w: Array, t: Array, i: int, j: int, target: float, work: Any) -> None:
     """Give the pair j < i the correlation `target`. Only lower triangles are kept."""
-    first, second, left, right = work[0], work[1], work[2], work[3]
+    first, second, left, right = work.first, work.second, work.left, work.right
     det, room = w[i, i] * w[j, j] - w[i, j] ** 2, (1 - target) * (1 + target)
     a, b, c = w[j, j] / det, -w[i, j] / det, w[i, i] / det
     t[i, i] += 1 / room - a
@@ -163,13 +202,13 @@ def select(
     limits: Any,
     pairs: Array,
     n_edges: int,
-    work: Array,
+    work: Any,
 ) -> None:
     """Step forward and backward on the dense blocks of S, W and T at some variables.
 
     `pairs` has room for all pairs, and starts with the block's edges.
     """
-    scale, most_edges = work[4], n_edges + limits.quota
+    scale, most_edges = work.scale, n_edges + limits.quota
     n_pairs = n_edges + _list_candidates(s, w, t, closed, limits.enter, pairs[n_edges:])
     for _ in range(_STEPS_PER_EDGE * most_edges):
         for i in range(len(w)):

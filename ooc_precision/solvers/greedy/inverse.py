@@ -26,49 +26,69 @@ class GroupedFactor(SparseCholesky):
         super().__init__(pattern, Elimination(order, offsets(widths[nodes]), plan.depths[nodes]))
         self._groups = groups
         #: For each position, its place in the order of elimination.
-        self.places = np.argsort(order)
+        self.elimination_rank = np.argsort(order)
 
-    def solve(self, right: Array) -> Array:
-        """W @ right."""
-        x, gathered = (
-            np.ascontiguousarray(right[self.order]),
-            np.empty((self.deepest + 1, right.shape[1])),
-        )
-        _solve(self._nodes, self._panels, 0, x, np.ones(len(x), bool), gathered)
-        return x[self.places]
+    def colour(self, noise: Array) -> Array:
+        """Columns with the covariance W, from columns of white noise, which are overwritten."""
+        gathered, (live, wanted) = self._buffer(noise), np.ones((2, len(noise)), bool)
+        _solve(self._nodes, self._panels, 0, noise, live, wanted, gathered, True)
+        return noise[self.elimination_rank]
 
-    def columns(self, positions: Array) -> Array:
-        """For ascending positions. Row i is at places[i], less the start of the first's group."""
-        span = self._groups.around(positions[0], positions[-1])
+    def columns(self, positions: Array, rows: Array | slice) -> Array:
+        """For ascending positions, and right in `rows` only, which must lie in the same groups.
+
+        Row i is at its rank, less the start of the first position's group.
+        """
+        span, rank = self._groups.around(positions[0], positions[-1]), self.elimination_rank
         x = np.zeros((span.stop - span.start, len(positions)))
-        x[self.places[positions] - span.start, np.arange(len(positions))] = 1
-        gathered = np.empty((self.deepest + 1, len(positions)))
-        live = np.zeros(len(x), bool)
-        live[self.places[positions] - span.start] = True
-        _solve(self._nodes, self._panels, span.start, x, live, gathered)
+        x[rank[positions] - span.start, np.arange(len(positions))] = 1
+        live, wanted = np.zeros((2, len(x)), bool)
+        live[rank[positions] - span.start] = wanted[rank[rows] - span.start] = True
+        _solve(self._nodes, self._panels, span.start, x, live, wanted, self._buffer(x), False)
         return x
 
     def block(self, positions: Array, lanes: slice) -> Array:
         """W[positions, positions[lanes]], for ascending positions."""
         some = positions[lanes]
-        span, x = self._groups.around(some[0], some[-1]), self.columns(some)
+        span = self._groups.around(some[0], some[-1])
         inside = slice(*np.searchsorted(positions, [span.start, span.stop]))
-        out = np.zeros((len(positions), len(some)))
-        out[inside] = x[self.places[positions[inside]] - span.start]
+        out, x = np.zeros((len(positions), len(some))), self.columns(some, positions[inside])
+        out[inside] = x[self.elimination_rank[positions[inside]] - span.start]
         return out
+
+    def _buffer(self, x: Array) -> Array:
+        return np.empty((self.deepest + 1, x.shape[1]))
 
 
 @bare_kernel
-def _solve(nodes: Any, panels: Array, top: int, x: Array, live: Array, gathered: Array) -> None:
-    """Overwrite x, whose rows start at place `top`, by T⁻¹x. Rows that are not `live` are zero."""
+def _solve(
+    nodes: Any,
+    panels: Array,
+    top: int,
+    x: Array,
+    live: Array,
+    wanted: Array,
+    gathered: Array,
+    half: bool,
+) -> None:
+    """Overwrite the `wanted` rows of x by T⁻¹x, or by its backward substitution if `half`.
+
+    The rows of x start at rank `top`. Those that are not `live` are zero.
+    """
     b, lowest, highest = x.shape[1], nodes.owner[top], nodes.owner[top + len(x) - 1]
-    for turn in range(2 * (highest - lowest + 1)):
+    for turn in range(half * (highest - lowest + 1), 2 * (highest - lowest + 1)):
         forward = lowest + turn <= highest
         node = lowest + turn if forward else 2 * highest + 1 - lowest - turn
         first, w = nodes.first[node] - top, nodes.first[node + 1] - nodes.first[node]
         below = nodes.below[nodes.below_start[node] : nodes.below_start[node + 1]]
-        r, mine, needed = len(below), x[first:], False
+        r, mine, needed, useful = len(below), x[first:], False, False
         own, under = panels[nodes.panel_start[node] :], panels[nodes.panel_start[node] + w * w :]
+        for a in range(w):
+            useful |= wanted[first + a]
+        if forward and useful and r:
+            wanted[below[0] - top] = True
+        if not (forward or useful):
+            continue
         for a in range(w):
             needed |= live[first + a]
         for a in range(0 if forward else r):

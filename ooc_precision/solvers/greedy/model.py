@@ -13,12 +13,13 @@ from ooc_precision.runtime.errors import BudgetError
 from ooc_precision.runtime.memory import format_size
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.greedy.correlations import Correlations
-from ooc_precision.solvers.greedy.curvature import CORRECTION_VALUES
 from ooc_precision.solvers.greedy.inverse import GroupedFactor
-from ooc_precision.solvers.greedy.refit import HISTORY, NoMaximum, refit
+from ooc_precision.solvers.greedy.local_curvature import local_bytes
+from ooc_precision.solvers.greedy.refit import HISTORY, NoMaximum, is_loopy, refit
 
 # The refit's vectors, the adjacency lists and the result.
 _BYTES_PER_ENTRY = 16 * HISTORY + 200
+_MOST_HALVINGS = 10
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Factored:
         log_det = self.factor.factor(self.model.t)
         if log_det is None:
             raise NoMaximum(self.model.t[: self.model.pattern.size])
-        self._objective = self.model.pattern.inner(self.model.s, self.model.t) - log_det
+        self.objective = self.model.pattern.inner(self.model.s, self.model.t) - log_det
 
     def covariance(self) -> Array:
         """W as a vector on the pattern."""
@@ -72,12 +73,28 @@ class Factored:
         self._factorise()
         return w
 
-    def refit(self, tol: float) -> tuple[Model, float]:
+    def advance(self, move: Array) -> Model:
+        """Take the share of a move of T, out of 1, 1/2, 1/4..., that lowers the objective most."""
+        start, lowest, best = self.model, self.objective, self.model
+        for halvings in range(_MOST_HALVINGS):
+            self._run.check()
+            t = start.t + move / 2**halvings
+            log_det = self.factor.factor(t)
+            objective = np.inf if log_det is None else start.pattern.inner(start.s, t) - log_det
+            if objective < lowest:
+                lowest, best = objective, Model(start.pattern, start.s, t)
+            elif best is not start:
+                break
+        self.model = best
+        self._factorise()
+        return best
+
+    def refit(self, tol: float, rough: bool = False) -> tuple[Model, float]:
         """Maximise the likelihood on the graph, to `tol`. Returns the model and its objective."""
         pattern, s, t = self.model.pattern, self.model.s, self.model.t
-        self.model = Model(pattern, s, refit(pattern, s, t, self.factor, tol, self._run))
+        self.model = Model(pattern, s, refit(pattern, s, t, self.factor, tol, rough, self._run))
         self._factorise()
-        return self.model, self._objective
+        return self.model, self.objective
 
 
 def _plan(pattern: Pattern, correlations: Correlations, run: Run) -> Elimination:
@@ -94,6 +111,6 @@ def _plan(pattern: Pattern, correlations: Correlations, run: Run) -> Elimination
             f"memory={format_size(run.budget.limit)} is far too small for {purpose}. "
             "Raise min_gain, or set max_edges."
         )
-    correction = min(8 * CORRECTION_VALUES, 10 * vectors)
-    reserve(plan.n_bytes + vectors + correction)
+    correlations.forget(plan.n_bytes + vectors + local_bytes(pattern) * is_loopy(pattern))
+    reserve(plan.n_bytes + vectors)
     return plan

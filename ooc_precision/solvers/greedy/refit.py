@@ -1,9 +1,10 @@
 """The maximum of the likelihood on a fixed graph, by L-BFGS.
 
-Greedy graphs are near to forests and strongly correlated. The graphical lasso's Newton method is
-slow there, so this starts from a guess at the inverse Hessian that is made for them.
+Without a penalty, strong correlations make the Hessian so ill-conditioned that all depends on the
+guess at its inverse from which the method starts.
 """
 
+import contextlib
 from collections import deque
 from collections.abc import Callable
 
@@ -12,14 +13,22 @@ import numpy as np
 from ooc_precision.linalg.pattern import Pattern
 from ooc_precision.linalg.sandwich import sparse_sandwich
 from ooc_precision.runtime.arrays import Array
+from ooc_precision.runtime.errors import BudgetError
 from ooc_precision.runtime.run import Run
-from ooc_precision.solvers.greedy.curvature import inverse_hessian
+from ooc_precision.solvers.greedy.curvature import forest_inverse
 from ooc_precision.solvers.greedy.inverse import GroupedFactor
+from ooc_precision.solvers.greedy.local_curvature import local_bytes, local_inverse
+from ooc_precision.solvers.stalls import Stalls
 
 HISTORY = 10
+# Variances of the model are inflated if one is this far above 1, and all are by this much in sum.
+_INFLATED, _INFLATED_IN_ALL, _LIFT = 0.7, 200, 20
+_SUFFICIENT = 0.2  # The share of the slope's promise that a step must keep.
 # t_ii is 1 / (1 - R²). Beyond this, float64 cannot tell a maximum from a likelihood without one.
 _UNBOUNDED = 1e8
-_MOST_STEPS, _MOST_IDLE_STEPS, _MOST_HALVINGS = 5000, 200, 40
+_MOST_STEPS, _MOST_STALLS, _MOST_HALVINGS = 5000, 200, 40
+# A new guess at the Hessian costs about ten steps. The first of them is made early.
+_STEPS_PER_GUESS, _FIRST_NEW_GUESS = 40, 15
 
 
 class NoMaximum(Exception):
@@ -29,69 +38,102 @@ class NoMaximum(Exception):
         self.diagonal = diagonal
 
 
-def refit(
-    pattern: Pattern, s: Array, t: Array, factor: GroupedFactor, tol: float, run: Run
-) -> Array:
-    """Move T until W is within `tol` of S on the pattern, or as near as rounding allows."""
+def is_loopy(pattern: Pattern) -> bool:
+    return pattern.n_edges > 1.1 * pattern.size
 
-    def evaluate(x: Array) -> tuple[float, Array] | None:
+
+def refit(
+    pattern: Pattern, s: Array, t: Array, factor: GroupedFactor, tol: float, rough: bool, run: Run
+) -> Array:
+    """Move T until W is within `tol` of S on the pattern, or as near as rounding allows.
+
+    A `rough` refit does not make sure that there is a maximum.
+    """
+
+    def value(x: Array) -> float:
         run.check()
-        if (log_det := factor.factor(x)) is None:
-            return None
-        return pattern.inner(s, x) - log_det, s - factor.selected_inverse()
+        log_det = factor.factor(x)
+        return np.inf if log_det is None else pattern.inner(s, x) - log_det
 
     def has_maximum() -> bool:
         """This bounds the squared Newton decrement, which is at least 1 if there is none."""
         bound = pattern.inner(gradient, sparse_sandwich(pattern, t, gradient, run))
         return abs(bound) < 0.5 and t[: pattern.size].max() < _UNBOUNDED
 
-    if (point := evaluate(t)) is None:
+    if (objective := value(t)) == np.inf:
         raise NoMaximum(t[: pattern.size])
-    objective, gradient = point
-    memory, best, idle = None, np.inf, 0
-    for _ in range(_MOST_STEPS):
+    gradient = s - factor.selected_inverse()
+    forest, lifted = forest_inverse(pattern, s), False
+    memory, stalls = _Memory(pattern, forest), Stalls(_MOST_STALLS, 0.5, len(t))
+    for step in range(_MOST_STEPS):
         residual = abs(gradient).max()
-        if residual <= tol and has_maximum():
+        if residual <= tol and (rough or has_maximum()):
             return t
-        best, idle = (residual, 0) if residual < best / 2 else (best, idle + 1)
-        if idle > _MOST_IDLE_STEPS or t[: pattern.size].max() > _UNBOUNDED:
+        stalls.note(residual, objective)
+        if stalls.too_many or t[: pattern.size].max() > _UNBOUNDED:
             break
-        if memory is None:
-            factor.factor(t)
-            memory = _Memory(pattern, inverse_hessian(pattern, s, factor.solve))
-        move = memory.direction(gradient)
+        if (step == 0 and is_loopy(pattern)) or step % _STEPS_PER_GUESS == _FIRST_NEW_GUESS:
+            with contextlib.suppress(BudgetError):
+                memory.guess = forest  # Two of them might not fit.
+                run.budget.require(local_bytes(pattern), "a guess at the Hessian")
+                factor.factor(t)
+                memory.restart(local_inverse(pattern, s, factor, run))
+        if not lifted and (lift := _lift(gradient[: pattern.size])) is not None:
+            t, lifted = np.append(t[: pattern.size] + lift, t[pattern.size :]), True
+            objective, gradient = value(t), s - factor.selected_inverse()
+            continue
+        move, lifted = memory.direction(gradient), False
         slope, noise = pattern.inner(gradient, move), 1e-15 * abs(t).sum()
         for _ in range(_MOST_HALVINGS if slope < 0 else 0):
-            if (point := evaluate(t + move)) and point[0] <= objective + 1e-3 * slope + noise:
+            if (reached := value(t + move)) <= objective + _SUFFICIENT * slope + noise:
                 break
-            move, slope = move / 2, slope / 2
+            # Near the edge of definiteness W blows up, so stay well clear of it.
+            shorter = 4 if reached == np.inf else 2
+            move, slope = move / shorter, slope / shorter
         else:
             break
-        memory.learn(move, point[1] - gradient)
-        t, (objective, gradient) = t + move, point
+        previous, gradient = gradient, s - factor.selected_inverse()
+        memory.learn(move, gradient - previous)
+        t, objective = t + move, reached
     if not has_maximum():
         raise NoMaximum(t[: pattern.size])
     return t
+
+
+def _lift(diagonal_gradient: Array) -> Array | None:
+    """What to add to T's diagonal if a broad mode of W has blown up.
+
+    That hardly shows in the objective, but leaves T so near to singular that steps become tiny.
+    The inflation of all variances adds up to about the mode's eigenvalue.
+    """
+    inflation = np.maximum(-diagonal_gradient, 0)
+    if inflation.max() < _INFLATED or inflation.sum() < _INFLATED_IN_ALL:
+        return None
+    return _LIFT * inflation / inflation.sum()
 
 
 class _Memory:
     """The inverse Hessian, as the latest steps correct the guess."""
 
     def __init__(self, pattern: Pattern, guess: Callable[[Array], Array]) -> None:
-        self._inner, self._guess, self._scale = pattern.inner, guess, 1.0
+        self._inner, self.guess, self._scale = pattern.inner, guess, 1.0
         self._steps: deque[tuple[Array, Array, float]] = deque(maxlen=HISTORY)
+
+    def restart(self, guess: Callable[[Array], Array]) -> None:
+        self.guess, self._scale = guess, 1.0
+        self._steps.clear()
 
     def learn(self, move: Array, change: Array) -> None:
         if (curvature := self._inner(move, change)) > 0:
             self._steps.append((move, change, curvature))
-            self._scale = curvature / self._inner(change, self._guess(change))
+            self._scale = curvature / self._inner(change, self.guess(change))
 
     def direction(self, gradient: Array) -> Array:
         direction, weights = -gradient, []
         for move, change, curvature in reversed(self._steps):
             weights.append(self._inner(move, direction) / curvature)
             direction -= weights[-1] * change
-        direction = self._scale * self._guess(direction)
+        direction = self._scale * self.guess(direction)
         for move, change, curvature in self._steps:
             direction += (weights.pop() - self._inner(change, direction) / curvature) * move
         return direction

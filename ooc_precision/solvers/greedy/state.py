@@ -19,13 +19,16 @@ _NAME = "greedy"
 
 @dataclass
 class State:
-    """The model is the maximum of the likelihood on its graph."""
+    """The model is the maximum of the likelihood on its graph, or near it if `rough`."""
 
     model: Model
     #: No edge may be added between two such variables, as one left the likelihood unbounded.
     closed: Array
     objective: float
     rounds: int = 0
+    rough: bool = False
+    #: While clusters are being filled, the least gain of their edges. Otherwise 0.
+    level: float = 0.0
     residual: float = math.inf
     duplicates: Pairs = NO_PAIRS
 
@@ -34,7 +37,9 @@ class State:
         if (saved := run.checkpoint.load(_NAME)) is None:
             return State(Model.empty(size), np.zeros(size, bool), float(size))
         model = Model(Pattern(size, *saved["ends"]), saved["s"], saved["t"])
-        return State(model, saved["closed"], float(saved["objective"]), int(saved["rounds"]))
+        rounds, rough = int(saved["rounds"]), bool(saved.get("rough", False))
+        level = float(saved.get("level", 0.0))
+        return State(model, saved["closed"], float(saved["objective"]), rounds, rough, level)
 
     def save(self, run: Run) -> None:
         model = self.model
@@ -46,6 +51,8 @@ class State:
             closed=self.closed,
             objective=self.objective,
             rounds=self.rounds,
+            rough=self.rough,
+            level=self.level,
         )
 
     def solution(self, groups: Groups, variances: Array) -> GreedySolution:

@@ -9,7 +9,7 @@ from ooc_precision.covariance.pairs import NO_PAIRS, Pairs, join
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.greedy.correlations import LANES, Correlations, Slab
-from ooc_precision.solvers.greedy.gains import exact_gains, scan
+from ooc_precision.solvers.greedy.gains import Best, Scanned, Tile, exact_gains, scan
 from ooc_precision.solvers.greedy.model import Factored
 from ooc_precision.solvers.strongest import Strongest
 
@@ -34,7 +34,7 @@ class Sweep:
         pattern = self._pattern = fitted.model.pattern
         self._factor, self._correlations, self._run = fitted.factor, correlations, run
         scale = w[: pattern.size] ** -0.5
-        self._model = (fitted.factor.places, scale, closed, *pattern.adjacency[:2])
+        self._model = Scanned(fitted.factor.elimination_rank, scale, closed, *pattern.adjacency[:2])
         self._best = Strongest(np.full(pattern.size, _NOMINATIONS), pattern.size)
         self._doubts: list[Pairs] = []
         self._duplicates = NO_PAIRS
@@ -67,20 +67,20 @@ class Sweep:
         self._run.check()
         columns = np.arange(lanes.start, lanes.stop, dtype=np.int32)
         top = int(self._correlations.groups.start[lanes.start])
-        w, s = self._factor.columns(columns), s[top - slab.rows.start :]
-        corner = (top, lanes.start, lanes.start - slab.columns.start)
-        bounds, n_doubts, doubts = (min_gain, self._correlations.error), _USUAL_DOUBTS, np.empty(0)
+        w, s = self._factor.columns(columns, slice(top, lanes.stop)), s[top - slab.rows.start :]
+        offset = lanes.start - slab.columns.start
+        tile = Tile(top, lanes.start, offset, min_gain, self._correlations.error)
+        n_doubts, doubts = _USUAL_DOUBTS, np.empty(0)
         while n_doubts > len(doubts):
             height, shape = lanes.stop - top, (len(columns), _NOMINATIONS)
-            of_rows = np.zeros(height), np.zeros(height, np.int32)
-            of_columns = np.zeros(shape), np.zeros(shape, np.int32)
+            best = Best(*(np.zeros(n, kind) for n in (height, shape) for kind in (float, np.int32)))
             doubts = np.empty((n_doubts, 3))
-            n_doubts = scan(s, w, self._model, corner, bounds, (*of_rows, *of_columns), doubts)
+            n_doubts = scan(s, w, self._model, tile, best, doubts)
         rows = np.arange(top, lanes.stop, dtype=np.int32)
         by_column = Pairs(
-            columns.repeat(_NOMINATIONS), of_columns[1].ravel(), of_columns[0].ravel()
+            columns.repeat(_NOMINATIONS), best.column_partners.ravel(), best.column_gains.ravel()
         )
-        nominated = join([Pairs(rows, of_rows[1], of_rows[0]), by_column])
+        nominated = join([Pairs(rows, best.row_partners, best.row_gains), by_column])
         first, second = doubts[:n_doubts, :2].T.astype(np.int32)
         doubtful = Pairs(first, second, doubts[:n_doubts, 2].copy())
         return nominated.where(nominated.values > 0), doubtful
