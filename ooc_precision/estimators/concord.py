@@ -43,7 +43,7 @@ class Concord(PenalizedEstimator):
         "auto",
         str,
         "auto is coordinate descent on a working set. cov and obs are proximal gradient on S and "
-        "on the data, and proximal picks one by a count of their operations.",
+        "on the data, and proximal picks one by a model of their times.",
         choices=("auto", "cov", "obs", "proximal"),
     )
     ridge: float = parameter(0.0, float, "Weight of half the squared Frobenius norm.", at_least=0)
