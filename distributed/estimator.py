@@ -169,6 +169,7 @@ class PrecisionOverRanks(OverRanks, PrecisionEstimator):
         solution, fitted, notes, run.screen_kernel = self._led_by_first(source, prepared, run)
         vars(self).update(fitted)
         source.notes[:] = notes
+        prepared.scale[:] = run.control.broadcast(prepared.scale)  # Rank 0's is that of the result.
         return solution
 
     def _led_by_first(self, source: Source, prepared: Prepared, run: RankRun) -> Any:

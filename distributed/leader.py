@@ -53,6 +53,7 @@ class Leader:
 
     def __init__(self, run: RankRun, steps: Mapping[str, Callable[..., Any]]) -> None:
         self._run = run
+        run.alike = False
         self._steps = steps
         self._numbers = itertools.count()
         self._shared: dict[int, Covariance] = {}

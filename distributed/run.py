@@ -44,6 +44,8 @@ class RankRun(Run):
         self._driver = threading.get_ident()
         self._depth = 0
         self._apart = self._leading = False
+        #: Whether the ranks round alike. `leader` finds out.
+        self.alike = True
         self._agreed_stop: str | None = None
         cores, neighbours = _share_of_node(self.control)
         threads = threads or cores
@@ -142,10 +144,10 @@ class RankRun(Run):
     ) -> list[Result]:
         """Each task runs on one rank, and every rank gets all the results.
 
-        A lone task runs on all ranks as part of the driver, so that it can share out its work.
+        Alike ranks all run a lone task, as part of the driver, so that it can share out its work.
         """
         todo = list(tasks)
-        if len(todo) < 2:
+        if len(todo) < 2 and (self.alike or not self.together):
             return [function(task) for task in todo]
         if not self.together:
             return self.map(function, todo)

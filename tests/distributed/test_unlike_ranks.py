@@ -146,6 +146,16 @@ def test_an_error_of_the_leader_reaches_every_rank(cluster):
     ] * 3
 
 
+def lone_task(comm):
+    with connect(comm) as ranks, RankRun(ranks) as run:
+        Leader(run, {})
+        return run.distribute(lambda _: ranks.rank, [None])
+
+
+def test_unlike_ranks_do_not_each_work_out_a_lone_task(cluster):
+    assert cluster.run(2, lone_task) == [[0], [0]]
+
+
 def covariances_held(comm):
     with connect(comm) as ranks, RankRun(ranks) as run:
 
