@@ -12,10 +12,10 @@ from ooc_precision.runtime import kernel_cache
 from ooc_precision.solvers.glasso.sweeps import (
     blocks,
     convergence,
-    iterate,
     replay,
     residual,
     schedule,
+    storage,
 )
 
 HUBS, GRID = factors_over_chain(400, 60), smooth_voxels(8)
@@ -30,7 +30,10 @@ def states(monkeypatch):
         w = np.empty((blocks.SIDE * len(state.w.slots),) * 2, state.w.values.dtype)
         blocks.unpack(state.w, 0, 0, w)
         t, found = state.problem.pattern.dense(state.x), compare(state, run)
-        facts = {"fill": state.fill, "on_disk": state.n_entries > len(state.w.values)}
+        facts = {
+            "fill": state.storage.fill,
+            "on_disk": state.storage.n_entries > len(state.w.values),
+        }
         facts |= {"by_colour": state.by_colour is not None, "found": found}
         seen.append(facts | {"error": np.linalg.inv(t) - w[np.ix_(state.rank, state.rank)]})
         return found
@@ -90,16 +93,16 @@ def test_blocks_on_disk_give_the_same_estimate(states, monkeypatch, by_colour):
     monkeypatch.setattr(schedule, "_CLUSTERED_REACH", 0 if by_colour else np.inf)
     expected = certified(HUBS, 0.4).precision_
     monkeypatch.setattr(
-        iterate.Iterate, "_reserve", lambda self, dtype: lanes.aligned(30 * blocks.AREA, dtype)
+        storage.Storage, "_reserve", lambda self, dtype: lanes.aligned(30 * blocks.AREA, dtype)
     )
     assert abs(certified(HUBS, 0.4).precision_ - expected).max() < 1e-4
     assert states[-1]["on_disk"]
 
 
 def test_without_a_scratch_file_another_solver_finishes(monkeypatch):
-    monkeypatch.setattr(iterate, "tempfile", mock.Mock(**{"TemporaryFile.side_effect": OSError}))
+    monkeypatch.setattr(storage, "tempfile", mock.Mock(**{"TemporaryFile.side_effect": OSError}))
     monkeypatch.setattr(
-        iterate.Iterate, "_reserve", lambda self, dtype: lanes.aligned(8 * blocks.AREA, dtype)
+        storage.Storage, "_reserve", lambda self, dtype: lanes.aligned(8 * blocks.AREA, dtype)
     )
     model = forced("sweeps", 0.4).fit(HUBS[:, :150])
     assert model.report_.solvers.keys() & {"dense", "local", "sparse"}

@@ -53,7 +53,7 @@ class Sweeps:
 
     @property
     def n_iter(self) -> int:
-        return -(-self.count // SWEEPS_PER_ITERATION)
+        return min(-(-self.count // SWEEPS_PER_ITERATION), max(self._control.max_iter, 1))
 
     @property
     def exhausted(self) -> bool:
@@ -62,7 +62,7 @@ class Sweeps:
     @property
     def truncation_shows(self) -> bool:
         """Whether what is left out of W now makes most of its changes."""
-        return self.iterate.fill < 1 and self.change.of_w < 5 * self._negligible
+        return self.iterate.storage.fill < 1 and self.change.of_w < 5 * self._negligible
 
     def release(self) -> None:
         self.iterate.release()
@@ -77,7 +77,7 @@ class Sweeps:
         while not self.exhausted:
             stuck = self._idle > _MOST_IDLE_SWEEPS / 3 and self.change.of_w < 1e-4
             if self.iterate.w.values.dtype == np.float32 and (stuck or aim < FINEST_FLOAT32):
-                self.iterate.widen()
+                self.iterate.storage.widen()
                 self._least_change, self._idle = math.inf, 0
             self._sweep(self._relaxation.value, aim, phase)
             if self.truncation_shows or (self._is_lone and self.iterate.by_colour is not None):
@@ -86,11 +86,8 @@ class Sweeps:
             gain = 1 - float(np.clip(self._relaxation.rate(), 0.4, 0.97))
             goal = aim * _CHANGE_PER_ERROR * gain
             # The changes of T are smaller than those of W, for which they have to stand in.
-            change = (
-                self.change.of_t * 3
-                if self.truncation_shows
-                else max(self.change.of_t, self.change.of_w)
-            )
+            of_w = 3 * self.change.of_t if self.truncation_shows else self.change.of_w
+            change = max(self.change.of_t, of_w)
             if max(change, self._admit(change <= goal)) <= goal:
                 return
             self._judge_progress(goal)
@@ -114,9 +111,8 @@ class Sweeps:
         self.iterate.watch(verdict.pairs)
         self.unwatched, self._admit_below = verdict.rest, 0
         # New edges bring others after them.
-        self._look_again_at = (
-            self.count + _SWEEPS_BETWEEN_LOOKS if verdict.worst > _ADMITTED else math.inf
-        )
+        wait = _SWEEPS_BETWEEN_LOOKS if verdict.worst > _ADMITTED else math.inf
+        self._look_again_at = self.count + wait
         if verdict.worst > self.change.of_w:
             self._relaxation.disturb()
             self._least_change, self._idle = math.inf, 0
@@ -124,13 +120,7 @@ class Sweeps:
 
     def _sweep(self, relaxation: float, aim: float, phase: Phase) -> None:
         iterate, last, p = self.iterate, self.change, self.iterate.problem.size
-        if self.count % 4 == 0 and iterate.fill < 1:
-            scale = math.sqrt(max(iterate.sample(1.0).norm / _LOCAL_NORM, 1)) * np.median(
-                iterate.x[:p]
-            )
-            self._negligible = min(self._negligible, self._fineness / float(scale))
-        if iterate.fill > _WORTH_FILLING and iterate.has_room_for_all:
-            self._negligible = min(self._negligible, self._fineness / 1000)
+        self._choose_negligible()
         accuracy = max(min(last.of_t, 0.1) / 100, min(aim, self._control.tol) / 100)
         pace, status = Pace(accuracy, relaxation), f"change {last.of_t:.1e}"
         near = min(last.of_w / 2, _WORKED)
@@ -147,6 +137,15 @@ class Sweeps:
         self._idle = 0 if size < 0.9 * self._least_change else self._idle + 1
         self._least_change = self._least_change if self._idle else size
         self._control.offer(iterate.problem, iterate.x)
+
+    def _choose_negligible(self) -> None:
+        iterate, storage = self.iterate, self.iterate.storage
+        if self.count % 4 == 0 and storage.fill < 1:
+            reach = math.sqrt(max(iterate.sample(1.0).norm / _LOCAL_NORM, 1))
+            diagonal = float(np.median(iterate.x[: iterate.problem.size]))
+            self._negligible = min(self._negligible, self._fineness / (reach * diagonal))
+        if storage.fill > _WORTH_FILLING and storage.has_room_for_all:
+            self._negligible = min(self._negligible, self._fineness / 1000)
 
     def _admit(self, ending: bool) -> float:
         """Look at the candidates when that is due. Returns the largest violation among them."""
@@ -187,8 +186,11 @@ class Sweeps:
         if self.count < _LEAST_SWEEPS_TO_JUDGE or self.count % 20 or self.truncation_shows:
             return
         iterate, p = self.iterate, self.iterate.problem.size
-        left = math.log(goal / self.change.of_t) / math.log(min(self._relaxation.rate(20), 0.999))
-        each = sweep_seconds(p, int(np.count_nonzero(iterate.x[p:])), 2 * iterate.n_entries / p)
+        rate = float(np.clip(self._relaxation.rate(20), 0.1, 0.999))
+        left = math.log(goal / max(self.change.of_w, goal)) / math.log(rate)
+        each = sweep_seconds(
+            p, int(np.count_nonzero(iterate.x[p:])), 2 * iterate.storage.n_entries / p
+        )
         state = dataclasses.replace(
             self._job, problem=iterate.problem, start=iterate.x, advanced=True
         )

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import tempfile
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,6 @@ from ooc_precision.linalg import lanes
 from ooc_precision.runtime.arrays import Array, mirror_lower, spans
 from ooc_precision.solvers.glasso.job import BLAS_SECONDS, Job
 from ooc_precision.solvers.glasso.sweeps import admission, blocks
-from ooc_precision.solvers.glasso.sweeps.blocks import AREA
 from ooc_precision.solvers.glasso.sweeps.cost import bytes_beside_w, sweep_seconds
 from ooc_precision.solvers.glasso.sweeps.graph import Graph, graph_of
 from ooc_precision.solvers.glasso.sweeps.rows import Pace
@@ -25,6 +23,7 @@ from ooc_precision.solvers.glasso.sweeps.schedule import (
     recolouring,
     separated,
 )
+from ooc_precision.solvers.glasso.sweeps.storage import Storage
 from ooc_precision.solvers.glasso.sweeps.sweep import Coefficients, Sweep
 
 _SAMPLED_ROWS = 32
@@ -51,10 +50,6 @@ class Sample(NamedTuple):
     share_above: float
 
 
-class OutOfRoom(Exception):
-    """W needs more blocks than the budget and the disk hold."""
-
-
 class Iterate:
     """A start gives the first pairs and their coefficients; W too, unless the problem is large."""
 
@@ -62,32 +57,27 @@ class Iterate:
         run, p = job.control.run, job.problem.size
         x = job.problem.identity() if job.start is None else job.start
         self.problem, self.x = job.problem.restricted(x[p:] != 0, x)
-        self._run, self._beside = run, bytes_beside_w(p, job.shape.likely_edges)
+        spared = bytes_beside_w(p, job.shape.likely_edges)
+        self.storage, self._run = Storage(p, dtype, spared, run.budget, cleanup), run
         self.rank = self.order = np.arange(p, dtype=np.int32)
-        self.w = blocks.identity(p, lanes.aligned(AREA * (blocks.n_bands(p) + 1), dtype), -1, False)
         self._buffers, self._schur, self._scheduled_entries = lanes.Buffers(), np.ones(p), 0
         self._moves, self._moved_pattern = np.zeros(len(self.x)), self.problem.pattern
         self._apart = np.zeros(p, bool)
-        strongest = self.problem
-        if job.start is None:
-            proposal = self._propose(0.0)
-            strongest = self.problem.extended(proposal.pairs, self.x)[0]
-            self._accept(proposal)
+        proposal = self._propose(0.0)
+        strongest = self.problem.extended(proposal.pairs, self.x)[0]
         weights, all_held = abs(strongest.excess()), job.shape.width >= p
         order, self.by_colour = arrange(strongest.pattern, weights, all_held)
         self._place(order)
-        values, file = self._reserve(dtype), -1
-        if missing := AREA * blocks.most_slots(p) - len(values):
-            with contextlib.suppress(OSError):  # Without a file, W has to fit in memory.
-                scratch = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-                scratch.truncate(missing * values.itemsize * (self.by_colour is not None))
-                file = scratch.fileno()
-        known = None if job.start is None or missing else self._inverse_of_start()
-        self.w = blocks.identity(p, values, file, self.by_colour is not None or known is not None)
-        if known is not None:
+        known = None if job.start is None else self._inverse_of_start(spared)
+        self.storage.make_room(whole=self.by_colour is not None or known is not None)
+        if known is not None and self.storage.has_room_for_all:
             blocks.load_square(self.w, known[np.ix_(self.order, self.order)])
-            self._schur = 1 / self.x[self.order]
-            self._accept(self._propose(0.0))
+            self._schur, proposal = 1 / self.x[self.order], self._propose(0.0)
+        self._accept(proposal)
+
+    @property
+    def w(self) -> blocks.Blocks:
+        return self.storage.w
 
     def sweep(
         self, pace: Pace, near: float, negligible: float, on_batch: Callable[[], None]
@@ -96,10 +86,9 @@ class Iterate:
         p, graph = self.problem.size, self.graph(self.slack() < near)
         beta = self._beta(graph)
         found = Coefficients(beta, self._schur.copy(), np.zeros(p))
-        steps = Sweep(self.w, graph, self._schedule(graph), self._buffers, self._run).apply(
-            found, pace, negligible, on_batch
-        )
-        self.require_whole()
+        sweep = Sweep(self.w, graph, self._schedule(graph), self._buffers, self._run)
+        steps = sweep.apply(found, pace, negligible, on_batch)
+        self.storage.require_intact()
         if not math.isfinite(sum(steps) + found.schur.sum()):
             return None
         beta *= np.repeat(-0.5 * (1 - found.cut) / found.schur, np.diff(graph.starts))
@@ -141,11 +130,6 @@ class Iterate:
         self._place(self.order[moved])
         self._schur = self._schur[moved]
 
-    def require_whole(self) -> None:
-        """Refuse to go on if a block could not be written or read."""
-        if self.w.state[1]:
-            raise OutOfRoom
-
     def graph(self, wanted: Array) -> Graph:
         """The edges of the estimate, and the wanted pairs."""
         edges = np.flatnonzero(wanted | (self.x[self.problem.size :] != 0))
@@ -177,55 +161,23 @@ class Iterate:
 
     def sample(self, threshold: float) -> Sample:
         p = self.problem.size
-        drawn, masses = (
-            np.random.default_rng(0).integers(p, size=_SAMPLED_ROWS),
-            np.empty((2, _SAMPLED_ROWS)),
-        )
+        drawn = np.random.default_rng(0).integers(p, size=_SAMPLED_ROWS)
+        masses = np.empty((2, _SAMPLED_ROWS))
         best_explained = np.resize(np.argsort(self._schur), _SAMPLED_ROWS)
         above = blocks.sample_rows(self.w, drawn, threshold, masses[0])
         blocks.sample_rows(self.w, best_explained, threshold, masses[1])
         return Sample(float(masses.max()), above / len(drawn) / p)
 
-    @property
-    def n_entries(self) -> int:
-        """Of W, in one triangle."""
-        return int(self.w.state[0]) * AREA
-
-    @property
-    def fill(self) -> float:
-        """The share of W that is held."""
-        return self.w.state[0] / blocks.most_slots(self.problem.size)
-
-    @property
-    def has_room_for_all(self) -> bool:
-        return len(self.w.values) == AREA * blocks.most_slots(self.problem.size)
-
-    def widen(self) -> None:
-        """Go on in float64."""
-        spilled = self.n_entries > len(self.w.values)
-        if spilled or not self._run.budget.fits(8 * self.n_entries + self._beside):
-            raise OutOfRoom
-        values = self._reserve(np.float64)
-        values[: self.n_entries] = self.w.values[: self.n_entries]
-        self.w = self.w._replace(values=values)
-
     def release(self) -> None:
         """Free W."""
-        del self.w, self._buffers
+        self.storage.release()
+        del self._buffers
 
-    def _reserve(self, dtype: Any) -> Array:
-        """Its pages count only once they are written to."""
-        p, size = self.problem.size, AREA * np.dtype(dtype).itemsize
-        room = int(self._run.budget.free() - self._beside) // size
-        return lanes.aligned(
-            AREA * min(max(room, blocks.n_bands(p) + 1), blocks.most_slots(p)), dtype
-        )
-
-    def _inverse_of_start(self) -> Array | None:
+    def _inverse_of_start(self, spared: float) -> Array | None:
         """With a unit diagonal. None if it costs more than the sweeps that it saves."""
         p, pattern, run = self.problem.size, self.problem.pattern, self._run
         saved = _SWEEPS_SAVED * sweep_seconds(p, pattern.n_edges, p)
-        if BLAS_SECONDS * p**3 > saved or not run.budget.fits(32 * p * p):
+        if BLAS_SECONDS * p**3 > saved or not run.budget.fits(32 * p * p + spared):
             return None
         with run.threaded_blas(p**3, p):
             factor, failed = lapack.dpotrf(pattern.dense(self.x).T, clean=0, overwrite_a=1)

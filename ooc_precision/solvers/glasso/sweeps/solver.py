@@ -17,7 +17,7 @@ from ooc_precision.solvers.glasso.job import Estimate, Job, Rival, Solver, stopp
 from ooc_precision.solvers.glasso.problem import Problem
 from ooc_precision.solvers.glasso.sweeps import cost, residual
 from ooc_precision.solvers.glasso.sweeps.convergence import FINEST_FLOAT32, GiveWay, Sweeps
-from ooc_precision.solvers.glasso.sweeps.iterate import OutOfRoom
+from ooc_precision.solvers.glasso.sweeps.storage import OutOfRoom
 
 _ROUGH = 1.5e-2  # the error down to which the edges are still being found
 _MOST_FAILED_CHECKS = 8
@@ -42,7 +42,7 @@ def _certify(sweeps: Sweeps, job: Job, phase: Phase) -> float:
         if sweeps.unwatched + found.distance > tol and (watched <= tol or sweeps.exhausted):
             sweeps.look_at_all_pairs()
             watched = residual.of_watched_pairs(iterate, found)
-        iterate.require_whole()
+        iterate.storage.require_intact()
         bound = max(watched, sweeps.unwatched + found.distance)
         if bound <= tol or sweeps.exhausted:
             return bound
