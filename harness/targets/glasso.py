@@ -133,9 +133,9 @@ def real(
     for name, alpha, diagonal, most_g, gigabytes in _REAL:
         if name not in paths or only not in (None, alpha):
             continue
-        given = {"penalize_diagonal": diagonal, "threads": threads}
-        options = given | {"memory": 1e9 * gigabytes * memory_share}
-        output = folder and str(folder / f"{name}-{alpha or 'default'}.npz")
+        options: dict[str, Any] = {"penalize_diagonal": diagonal, "threads": threads}
+        options["memory"] = 1e9 * gigabytes * memory_share
+        output = str(folder / f"{name}-{alpha or 'default'}.npz") if folder else None
         seconds, report = _fit_alone(paths[name], alpha, "auto", output, **options)
         print(f"{_figures(name, seconds, report)}; the target is {most_g} G", flush=True)
         if planned:

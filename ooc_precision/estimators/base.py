@@ -1,5 +1,6 @@
 """What all precision estimators share: read, solve, and keep the result in the data's units."""
 
+import contextlib
 import copy
 import dataclasses
 import math
@@ -103,14 +104,15 @@ class PrecisionEstimator(DenseResults, BaseEstimator):
             try:
                 source = self._open(X, run, covariates)
                 prepared = self._prepare(source, run)
-                if self._examines:
-                    source.notes += self._examine(source, prepared.input_scale, run)
-                    source.notes += self._common_causes(source, prepared, run)
             except Stopped:
                 raise InputError(
                     f"Stopped ({run.stop_reason}) before the data was read, so there is no "
                     "result. Allow more time."
                 ) from None
+            with contextlib.suppress(Stopped):  # The data is read, so a stop still has a result.
+                if self._examines:
+                    source.notes += self._examine(source, prepared.input_scale, run)
+                    source.notes += self._common_causes(source, prepared, run)
             self._forget()
             for caution in cautions_of(source):
                 warnings.warn(caution, NoteWarning, stacklevel=2)

@@ -15,7 +15,7 @@ def forecast_glasso(model: Any, survey: Survey) -> Forecast:
     from ooc_precision.solvers.glasso.sweeps.cost import bytes_beside_w
 
     by_trials, p = forecast_by_trials(model, survey), survey.n_variables
-    least = limits.problem_bytes(p, survey.pairs(p))
+    least = float(limits.problem_bytes(p, survey.pairs(p)))
     by_trials = dataclasses.replace(by_trials, least_memory=least)
     excess = np.maximum(survey.rows - survey.alpha, 0) / survey.variance
     if by_trials.trial_variables == p or model.solver != "auto" or not excess.any():

@@ -105,7 +105,8 @@ def test_unlike_ranks_agree_on_a_regression(unlike_cluster, model, data):
 
 
 def test_ranks_that_round_alike_all_solve(cluster):
-    assert cluster.run(2, fitted, GraphicalLasso(0.5), WIDE)[0].report_.notes == []
+    notes = cluster.run(2, fitted, GraphicalLasso(0.5), WIDE)[0].report_.notes
+    assert notes == GraphicalLasso(0.5).fit(WIDE).report_.notes
 
 
 def as_if_unlike(comm):

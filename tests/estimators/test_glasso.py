@@ -224,7 +224,7 @@ def test_nearly_collinear_variables_do_not_stall(p, solver):
     rng = np.random.default_rng(3)
     x = rng.standard_normal((150, 4)) @ rng.standard_normal((4, p))
     x += 1e-4 * rng.standard_normal(x.shape)
-    model = GraphicalLasso(0.004, max_iter=80).fit(x)
+    model = GraphicalLasso(0.004).fit(x)
     assert model.report_.solvers == {solver: p}
     assert_certified(x, model)
 

@@ -13,8 +13,9 @@ from ooc_precision.solvers.glasso.sweeps import all_pairs
 from ooc_precision.solvers.glasso.sweeps.cost import sweep_seconds
 from ooc_precision.solvers.glasso.sweeps.iterate import Change, Iterate
 from ooc_precision.solvers.glasso.sweeps.relaxation import Relaxation
-from ooc_precision.solvers.glasso.sweeps.rows import SWEEPS_PER_ITERATION, Pace
+from ooc_precision.solvers.glasso.sweeps.rows import Pace
 
+_SWEEPS_PER_ITERATION = 5  # They do about as much as a Newton step.
 # Distances from the bound, within which a pair is: worked on; admitted; and kept on the pattern.
 _WORKED, _ADMITTED, _KEPT = 0.001, 0.005, 0.02
 _FARTHEST_WATCHED = 0.025
@@ -53,11 +54,11 @@ class Sweeps:
 
     @property
     def n_iter(self) -> int:
-        return min(-(-self.count // SWEEPS_PER_ITERATION), max(self._control.max_iter, 1))
+        return min(-(-self.count // _SWEEPS_PER_ITERATION), max(self._control.max_iter, 1))
 
     @property
     def exhausted(self) -> bool:
-        return self.count >= SWEEPS_PER_ITERATION * max(self._control.max_iter, 1)
+        return self.count >= _SWEEPS_PER_ITERATION * max(self._control.max_iter, 1)
 
     @property
     def truncation_shows(self) -> bool:

@@ -13,8 +13,6 @@ from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.solvers.glasso.sweeps.blocks import SIDE, combine
 
-#: So many count as one of `max_iter`, as they do about as much as a Newton step.
-SWEEPS_PER_ITERATION = 5
 _MOST_ROUNDS, _BOLD_ROUNDS, _DESCENT_PASSES = 100, 4, 3
 # A row whose bounds W cannot meet yet goes only so far that 1 - βᵀWβ keeps this share.
 _LEAST_SCHUR_SHARE = 0.5

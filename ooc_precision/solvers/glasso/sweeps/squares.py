@@ -9,7 +9,6 @@ from ooc_precision.linalg.blas import UPPER, potrf, potri
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.solvers.glasso.sweeps.rows import (
-    SWEEPS_PER_ITERATION,
     Pace,
     Row,
     RowSpace,
@@ -96,7 +95,7 @@ def _solve_each(squares: Squares, first: int, space: _Space, out: Results) -> No
                         )
                     t[i * m + i] = 1 / schur[i]
                 out.residuals[c], out.objectives[c] = _judge(s, penalty, t, m, space)
-                out.n_iter[c] = -(-sweep // SWEEPS_PER_ITERATION)
+                out.n_iter[c] = sweep
                 if out.residuals[c] <= tol:
                     break
 
