@@ -30,7 +30,7 @@ _MEAN_NEIGHBOURS, _MOST_NEIGHBOURS = 4, 8
 # A round adds this many constraints, and as many variables, plus a share of the basis. It keeps
 # as many of the old candidates. Tuned on a smooth scan, where bases have 20 to 200 variables.
 _LEAST_QUOTA, _QUOTA_SHARE = 16, 0.5
-_ROUNDS_THAT_DROP = 60  # Later ones keep all candidates, so that the rounds must end.
+_KEPT_PER_ROUND = 6  # more candidates with each, so that the rounds cannot go in circles
 _FIRST_BATCH, _LEAST_BATCH, _MOST_BATCH = 96, 16, 32_768
 # Multiplications by one thread: some seconds, which is all that a stop can lose.
 _BATCH_WORK = 2e10
@@ -68,7 +68,7 @@ def solve_exactly(problem: Problem, state: Columns, run: Run) -> None:
             done = (solved.finished & ~verdict.violated) | (rounds[batch] >= stopping.max_iter)
 
             state.record(batch, solved.theta, verdict.residual)
-            quotas[rounds[batch] > _ROUNDS_THAT_DROP] = p
+            quotas += _KEPT_PER_ROUND * rounds[batch]
             certified = done & (verdict.residual <= stopping.tol)
             working = _next_sets(solved, verdict, quotas, certified)
             state.working = with_rows(state.working, batch, working)
