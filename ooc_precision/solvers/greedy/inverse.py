@@ -24,7 +24,7 @@ class GroupedFactor(SparseCholesky):
         nodes = np.argsort(labels[plan.first[:-1]], kind="stable")
         order = plan.order[np.argsort(labels, kind="stable")]
         super().__init__(pattern, Elimination(order, offsets(widths[nodes]), plan.depths[nodes]))
-        self._groups = groups
+        self._groups, self.flops = groups, plan.flops
         #: For each position, its place in the order of elimination.
         self.elimination_rank = np.argsort(order)
 

@@ -29,6 +29,7 @@ _UNBOUNDED = 1e8
 _MOST_STEPS, _MOST_STALLS, _MOST_HALVINGS = 5000, 200, 40
 # A new guess at the Hessian costs about ten steps. The first of them is made early.
 _STEPS_PER_GUESS, _FIRST_NEW_GUESS = 40, 15
+_GUESS_FLOPS, _STEP_FLOPS = 2e6, 3e6  # for each variable; for a step, beside its factor
 
 
 class NoMaximum(Exception):
@@ -65,6 +66,9 @@ def refit(
     gradient = s - factor.selected_inverse()
     forest, lifted = forest_inverse(pattern, s), False
     memory, stalls = _Memory(pattern, forest), Stalls(_MOST_STALLS, 0.5, len(t))
+    # Where steps are cheap, those that a guess would pay for come first.
+    price = int(_GUESS_FLOPS * pattern.size / (factor.flops + _STEP_FLOPS))
+    price *= price > _FIRST_NEW_GUESS
     for step in range(_MOST_STEPS):
         residual = abs(gradient).max()
         if residual <= tol and (rough or has_maximum()):
@@ -72,7 +76,8 @@ def refit(
         stalls.note(residual, objective)
         if stalls.too_many or t[: pattern.size].max() > _UNBOUNDED:
             break
-        if (step == 0 and is_loopy(pattern)) or step % _STEPS_PER_GUESS == _FIRST_NEW_GUESS:
+        due = step == price and is_loopy(pattern)
+        if due or (step > price and (step - price) % _STEPS_PER_GUESS == _FIRST_NEW_GUESS):
             with contextlib.suppress(BudgetError):
                 memory.guess = forest  # Two of them might not fit.
                 run.budget.require(local_bytes(pattern), "a guess at the Hessian")

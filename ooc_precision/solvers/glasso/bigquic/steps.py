@@ -29,6 +29,7 @@ from ooc_precision.solvers.glasso.newton.search import armijo, refuse_unbounded
 from ooc_precision.solvers.glasso.newton.solvers import likely_steps
 from ooc_precision.solvers.glasso.newton.steps import definite_start
 from ooc_precision.solvers.glasso.problem import Problem
+from ooc_precision.solvers.stalls import Stalls
 
 #: Splits a pattern, with weights on its edges, into sets of at most a given size.
 Partition = Callable[[Pattern, Array, int], list[Array]]
@@ -108,7 +109,7 @@ def _descend(problem: Problem, start: Array, control: Control, partition: Partit
     log_determinant = functools.partial(schur_log_determinant, pattern, tol=log_det_tol, run=run)
     x, log_det = definite_start(problem, start, log_determinant)
     objective, order = problem.objective(x, log_det), np.arange(p)
-    n_iter, best, idle, solve_tol = 0, math.inf, 0, min(1e-4, 0.1 / math.sqrt(p))
+    n_iter, stalls, solve_tol = 0, Stalls(_MOST_IDLE_STEPS, 0.98), min(1e-4, 0.1 / math.sqrt(p))
     with run.phase("BigQUIC steps") as phase:
         try:
             while True:
@@ -118,8 +119,8 @@ def _descend(problem: Problem, start: Array, control: Control, partition: Partit
                 seen, used_tol = float(abs(subgradient).max()), solve_tol
                 residual = seen + error
                 phase.advance(n_iter > 0, f"residual {residual:.1e}")
-                best, idle = min(best, residual), 0 if residual < 0.98 * best else idle + 1
-                if residual <= tol or n_iter >= control.max_iter or idle > _MOST_IDLE_STEPS:
+                stalls.note(residual)
+                if residual <= tol or n_iter >= control.max_iter or stalls.too_many:
                     break
                 solve_tol = max(solve_tol * min(max(0.003 * seen, 0.2 * tol) / error, 1), 1e-15)
                 if error > seen and solve_tol < used_tol:
@@ -130,7 +131,9 @@ def _descend(problem: Problem, start: Array, control: Control, partition: Partit
                 clusters = _clusters(graph, w[p:][free], block_size(graph, run), partition, run)
                 order, direction = np.concatenate(clusters), np.zeros(len(x))
                 # The Hessian is only as exact as the gradient is small, and finer after a setback.
-                rough = float(np.clip(seen, 1e-4, 1e-2)) / (1 + 10 * idle) / x[:p].max() ** 2
+                rough = (
+                    float(np.clip(seen, 1e-4, 1e-2)) / (1 + 10 * stalls.count) / x[:p].max() ** 2
+                )
                 accuracy = float(np.clip(math.sqrt(seen) / 10, 0.003, 0.05))
                 direction[entries] = newton_direction(
                     model, columns.solver, clusters, max(rough, 1e-8), accuracy, run
@@ -139,7 +142,7 @@ def _descend(problem: Problem, start: Array, control: Control, partition: Partit
                 step = armijo(problem, objective, trial, log_determinant, 10 * log_det_tol**2)
                 if step is None:
                     break
-                idle *= step[1] > objective - 1e-6 * p
+                stalls.count *= step[1] > objective - 1e-6 * p
                 (x, objective), n_iter = step, n_iter + 1
                 refuse_unbounded(problem, x)
                 control.offer(problem, x)

@@ -13,6 +13,7 @@ from ooc_precision.solvers.glasso.newton.inverses import Inverse
 from ooc_precision.solvers.glasso.newton.orthant import Orthant
 from ooc_precision.solvers.glasso.newton.search import armijo, refuse_unbounded
 from ooc_precision.solvers.glasso.problem import Problem, dominant
+from ooc_precision.solvers.stalls import Stalls
 
 _MOST_IDLE_STEPS = 30
 
@@ -25,7 +26,7 @@ def solve(problem: Problem, inverse: Inverse, start: Array, control: Control) ->
         objective, w = problem.objective(x, log_det), inverse.accept()
     except Stopped:
         return stopped(problem, start)
-    n_iter, best, idle = 0, math.inf, 0
+    n_iter, stalls = 0, Stalls(_MOST_IDLE_STEPS, 0.5, problem.size)
     with run.phase("Newton steps") as phase:
         while True:
             residual = float(abs(problem.subgradient(x, w)).max())
@@ -36,7 +37,7 @@ def solve(problem: Problem, inverse: Inverse, start: Array, control: Control) ->
             # A small gradient is not enough: it also vanishes as an unbounded problem runs off.
             if residual <= control.tol and model.decrement_bound() < 0.5:
                 break
-            if control.exhausted(n_iter) or idle > _MOST_IDLE_STEPS:
+            if control.exhausted(n_iter) or stalls.too_many:
                 break
             try:
                 accuracy = min(0.3, max(math.sqrt(residual), 0.2 * control.tol / residual))
@@ -45,8 +46,7 @@ def solve(problem: Problem, inverse: Inverse, start: Array, control: Control) ->
                 w = inverse.accept()
             except Stopped:
                 return Estimate(problem, x, n_iter, objective=objective)
-            falling = step[1] < objective - 1e-13 * (abs(objective) + problem.size)
-            best, idle = min(best, residual), 0 if falling or residual < best / 2 else idle + 1
+            stalls.note(residual, step[1])
             (x, objective), n_iter = step, n_iter + 1
             refuse_unbounded(problem, x)
             control.offer(problem, x)

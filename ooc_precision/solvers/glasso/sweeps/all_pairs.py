@@ -14,7 +14,9 @@ from ooc_precision.solvers.glasso.sweeps.iterate import Iterate
 
 _LEAST_NEAR = 2e-4
 _MOST_BANDS, _SQUARE_BYTES = 48, 14
-_MANY_SAMPLES, _SPARED_BYTES = 400, 2**28
+#: With more samples than this, forming S again costs more than a few sweeps.
+MANY_SAMPLES = 400
+_SPARED_BYTES = 2**26
 
 #: Blocks of correlations from an earlier look, by their rows and columns.
 KnownS = dict[tuple[bytes, bytes], Array]
@@ -42,7 +44,7 @@ def _hand_over_squares(iterate: Iterate, certificate: Certificate, known: KnownS
     w, order, n_bands = iterate.w, iterate.order, len(iterate.w.slots)
     problem = iterate.problem
     worth_keeping = (
-        problem.covariance.n_samples > _MANY_SAMPLES and iterate.storage.has_room_for_all
+        problem.covariance.n_samples > MANY_SAMPLES and iterate.storage.has_room_for_all
     )
     room = math.isqrt(run.budget.share(0.5) // (_SQUARE_BYTES * AREA))
     parts = spans(n_bands, min(room, _MOST_BANDS, max(n_bands // 6, 16)))

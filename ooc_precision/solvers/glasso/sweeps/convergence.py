@@ -14,6 +14,7 @@ from ooc_precision.solvers.glasso.sweeps.cost import sweep_seconds
 from ooc_precision.solvers.glasso.sweeps.iterate import Change, Iterate
 from ooc_precision.solvers.glasso.sweeps.relaxation import Relaxation
 from ooc_precision.solvers.glasso.sweeps.rows import Pace
+from ooc_precision.solvers.stalls import Stalls
 
 _SWEEPS_PER_ITERATION = 5  # They do about as much as a Newton step.
 # Distances from the bound, within which a pair is: worked on; admitted; and kept on the pattern.
@@ -50,7 +51,7 @@ class Sweeps:
         self._admit_below = math.inf
         self._is_lone, self._look_again_at = False, math.inf
         self._known_s: all_pairs.KnownS = {}
-        self._least_change, self._idle = math.inf, 0
+        self._stalls = Stalls(_MOST_IDLE_SWEEPS // 3)
 
     @property
     def n_iter(self) -> int:
@@ -71,15 +72,15 @@ class Sweeps:
 
     def hold_more(self) -> None:
         self._fineness, self._negligible = self._fineness / 3, self._negligible / 3
-        self._least_change, self._idle = math.inf, 0
+        self._stalls.reset()
 
     def until(self, aim: float, phase: Phase) -> None:
         """Sweep at least once, until the estimate should be within `aim` once it has settled."""
         while not self.exhausted:
-            stuck = self._idle > _MOST_IDLE_SWEEPS / 3 and self.change.of_w < 1e-4
+            stuck = self._stalls.too_many and self.change.of_w < 1e-4
             if self.iterate.w.values.dtype == np.float32 and (stuck or aim < FINEST_FLOAT32):
                 self.iterate.storage.widen()
-                self._least_change, self._idle = math.inf, 0
+                self._stalls.reset()
             self._sweep(self._relaxation.value, aim, phase)
             if self.truncation_shows or (self._is_lone and self.iterate.by_colour is not None):
                 self._relaxation.hold()
@@ -98,7 +99,7 @@ class Sweeps:
         for relaxation in self._relaxation.descent():
             self._sweep(relaxation, self._control.tol, phase)
         self._relaxation.disturb()
-        self._least_change, self._idle = math.inf, 0
+        self._stalls.reset()
 
     def look_at_all_pairs(self) -> float:
         """Watch every pair that is near its bound. Returns the largest violation among the new."""
@@ -112,11 +113,12 @@ class Sweeps:
         self.iterate.watch(verdict.pairs)
         self.unwatched, self._admit_below = verdict.rest, 0
         # New edges bring others after them.
-        wait = _SWEEPS_BETWEEN_LOOKS if verdict.worst > _ADMITTED else math.inf
+        cheap = self._known_s or self._job.problem.covariance.n_samples <= all_pairs.MANY_SAMPLES
+        wait = _SWEEPS_BETWEEN_LOOKS if cheap and verdict.worst > _ADMITTED else math.inf
         self._look_again_at = self.count + wait
         if verdict.worst > self.change.of_w:
             self._relaxation.disturb()
-            self._least_change, self._idle = math.inf, 0
+            self._stalls.reset()
         return verdict.worst
 
     def _sweep(self, relaxation: float, aim: float, phase: Phase) -> None:
@@ -134,9 +136,7 @@ class Sweeps:
         self._is_lone = lasting and change.of_w > max(_LONE_SHARE, 30 / p) * change.norm_of_w
         # An entry moves with its row, and again with its column.
         self.unwatched += 2 * change.of_w
-        size = change.of_t if self.truncation_shows else change.norm_of_w
-        self._idle = 0 if size < 0.9 * self._least_change else self._idle + 1
-        self._least_change = self._least_change if self._idle else size
+        self._stalls.note(change.of_t if self.truncation_shows else change.norm_of_w)
         self._control.offer(iterate.problem, iterate.x)
 
     def _choose_negligible(self) -> None:
@@ -176,13 +176,14 @@ class Sweeps:
         elif self._is_lone and self.count > _SWEEPS_TO_KNOW_EDGES and iterate.n_apart < _MOST_APART:
             iterate.set_apart(iterate.restless(_MOST_APART // 6))
         elif self._relaxation.is_slow:
-            self.iterate.by_colour, self._least_change = None, math.inf
+            iterate.by_colour = None
+            self._stalls.reset()
             self._relaxation = Relaxation(self._job.shape.coupling, exact=True)
 
     def _judge_progress(self, goal: float) -> None:
         if self.iterate.by_colour is not None:
             self._judge_colours()
-        if self._idle > _MOST_IDLE_SWEEPS / (2 - self._relaxation.value):
+        if self._stalls.count > _MOST_IDLE_SWEEPS / (2 - self._relaxation.value):
             raise GiveWay
         if self.count < _LEAST_SWEEPS_TO_JUDGE or self.count % 20 or self.truncation_shows:
             return
