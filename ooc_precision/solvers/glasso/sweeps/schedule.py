@@ -21,7 +21,7 @@ from ooc_precision.solvers.glasso.sweeps.graph import Graph
 MOST_MEMBERS = 768
 _MOST_ROWS = 256
 # Larger batches read W less often, but have more edges inside.
-_LEAST_BATCHES, _MOST_BATCH_ROWS = 10, 1536
+_COLOURS, _MOST_BATCH_ROWS = 10, 1536
 # The rows that a band reads, over its own, up to which the graph counts as clustered.
 _CLUSTERED_REACH = 5.5
 _CLASH = 0.02  # the Σ |β| within its colour above which a row looks for a better one
@@ -49,7 +49,7 @@ def arrange(pattern: Pattern, weights: Array, all_held: bool) -> Arrangement:
     bands = np.repeat(np.argsort(order) // SIDE, np.diff(starts))
     if not all_held or len(np.unique(bands * p + neighbours)) <= _CLUSTERED_REACH * p:
         return Arrangement(order, None)
-    count = max(_LEAST_BATCHES, -(-p // _MOST_BATCH_ROWS))
+    count = _COLOURS
     batches = np.repeat(np.arange(n_bands(p)) * count // n_bands(p), SIDE)[:p]
     turns, colours = np.argsort(-pattern.row_sums(weights**2), kind="stable"), np.full(p, -1)
     room = np.bincount(batches)
