@@ -43,9 +43,7 @@ def look_at_all_pairs(iterate: Iterate, near: float, known: KnownS, run: Run) ->
 def _hand_over_squares(iterate: Iterate, certificate: Certificate, known: KnownS, run: Run) -> None:
     w, order, n_bands = iterate.w, iterate.order, len(iterate.w.slots)
     problem = iterate.problem
-    worth_keeping = (
-        problem.covariance.n_samples > MANY_SAMPLES and iterate.storage.has_room_for_all
-    )
+    worth_keeping = problem.covariance.n_samples > MANY_SAMPLES and iterate.storage.has_room_for_all
     room = math.isqrt(run.budget.share(0.5) // (_SQUARE_BYTES * AREA))
     parts = spans(n_bands, min(room, _MOST_BANDS, max(n_bands // 6, 16)))
 
