@@ -229,6 +229,15 @@ def test_nearly_collinear_variables_do_not_stall(p, solver):
     assert_certified(x, model)
 
 
+def test_smooth_spectra_at_a_small_alpha_do_not_stall():
+    rng, places = np.random.default_rng(5), np.linspace(0, 1, 160)
+    peaks = np.exp(-((places - rng.random((6, 1))) ** 2) / 0.01)
+    x = rng.lognormal(0, 0.5, (70, 6)) @ peaks + 1e-3 * rng.standard_normal((70, 160))
+    model = GraphicalLasso(0.05).fit(x)
+    assert model.report_.solvers == {"sweeps": 160}
+    assert_certified(x, model)
+
+
 def test_a_rare_tail_that_cannot_fit_is_refused_before_the_screen(monkeypatch):
     """One pair in 20,000 passes, so a single block of the sample would hold about a dozen."""
     x = np.random.default_rng(0).standard_normal((20, 20_000))

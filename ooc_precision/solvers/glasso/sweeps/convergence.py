@@ -20,7 +20,7 @@ _SWEEPS_PER_ITERATION = 5  # They do about as much as a Newton step.
 # Distances from the bound, within which a pair is: worked on; admitted; and kept on the pattern.
 _WORKED, _ADMITTED, _KEPT = 0.001, 0.005, 0.02
 _FARTHEST_WATCHED = 0.025
-_SWEEPS_BETWEEN_LOOKS = 4
+_SWEEPS_BETWEEN_LOOKS, _SWEEPS_BETWEEN_IDLE_LOOKS = 4, 14
 # Where one entry of W makes this share of a change that hardly falls, its rows leave their colours.
 _LONE_SHARE, _MOST_APART = 0.02, 144
 _CHANGE_PER_ERROR = 8  # over the share by which a sweep cuts it; fitted to scans and genes
@@ -50,6 +50,7 @@ class Sweeps:
         #: The change of W below which the candidates are due for another look.
         self._admit_below = math.inf
         self._is_lone, self._look_again_at = False, math.inf
+        self._penalty = job.problem.alpha / float(np.median(job.problem.std)) ** 2
         self._known_s: all_pairs.KnownS = {}
         self._stalls = Stalls(_MOST_IDLE_SWEEPS // 3)
 
@@ -81,6 +82,8 @@ class Sweeps:
             if self.iterate.w.values.dtype == np.float32 and (stuck or aim < FINEST_FLOAT32):
                 self.iterate.storage.widen()
                 self._stalls.reset()
+            # An overshoot across the whole width of the bounds only sets the edges swinging.
+            self._relaxation.limit(1 + self._penalty / 2 / max(self.change.of_w, 1e-300))
             self._sweep(self._relaxation.value, aim, phase)
             if self.truncation_shows or (self._is_lone and self.iterate.by_colour is not None):
                 self._relaxation.hold()
@@ -114,8 +117,8 @@ class Sweeps:
         self.unwatched, self._admit_below = verdict.rest, 0
         # New edges bring others after them.
         cheap = self._known_s or self._job.problem.covariance.n_samples <= all_pairs.MANY_SAMPLES
-        wait = _SWEEPS_BETWEEN_LOOKS if cheap and verdict.worst > _ADMITTED else math.inf
-        self._look_again_at = self.count + wait
+        wait = _SWEEPS_BETWEEN_LOOKS if verdict.worst > _ADMITTED else _SWEEPS_BETWEEN_IDLE_LOOKS
+        self._look_again_at = self.count + wait if cheap else math.inf
         if verdict.worst > self.change.of_w:
             self._relaxation.disturb()
             self._stalls.reset()
@@ -156,7 +159,8 @@ class Sweeps:
         due = change.of_w < self._admit_below or (self._admit_below and ending)
         if not (due and len(iterate.problem.candidates.s)):
             return 0.0
-        if self.unwatched > 0:
+        # Later, a pair that has left its bound may well be back.
+        if self.unwatched > 0 and self.count <= _SWEEPS_TO_KNOW_EDGES:
             iterate.forget_beyond(_KEPT)
             self.unwatched = math.inf
         violation, complete = iterate.admit_candidates(_ADMITTED)
@@ -190,12 +194,12 @@ class Sweeps:
         iterate, p = self.iterate, self.iterate.problem.size
         rate = float(np.clip(self._relaxation.rate(20), 0.1, 0.999))
         left = math.log(goal / max(self.change.of_w, goal)) / math.log(rate)
-        each = sweep_seconds(
-            p, int(np.count_nonzero(iterate.x[p:])), 2 * iterate.storage.n_entries / p
-        )
+        n_edges = int(np.count_nonzero(iterate.x[p:]))
+        each = sweep_seconds(p, n_edges, 2 * iterate.storage.n_entries / p)
         state = dataclasses.replace(
             self._job, problem=iterate.problem, start=iterate.x, advanced=True
         )
-        # What slows the sweeps also slows the others, so they must win by far.
-        if left * each > 30 * self._rival(state):
+        # What slows the sweeps slows Newton's method more, but for a graph that is nearly a tree.
+        handicap = 30 if n_edges < 2 * p else self.count**2
+        if left * each > handicap * self._rival(state):
             raise GiveWay

@@ -36,6 +36,10 @@ class Relaxation:
         """The values of the last sweeps, in which what overshooting has roughened dies out."""
         return [1.0] if self.value < 1.5 else [1.2, 1.0] if self.value < 1.75 else [1.4, 1.1, 1.0]
 
+    def limit(self, most: float) -> None:
+        if self.value > max(most, _CAREFUL):
+            self.value, self._age = max(most, _CAREFUL), 0
+
     def hold(self) -> None:
         """Keep the value for a while."""
         self._age = 0
