@@ -32,7 +32,8 @@ for (count in seq_len(order$most_fits)) {
   estimate <- fit()
   ended <- now()
   if (count == 1) {
-    places <- Matrix::which(is.na(estimate) | estimate != 0, arr.ind = TRUE)
+    find <- if (is.matrix(estimate)) which else Matrix::which
+    places <- find(is.na(estimate) | estimate != 0, arr.ind = TRUE)
     writeBin(as.double(c(places - 1, estimate[places])), file.path(folder, "entries"))
   }
   cat(sprintf("%.6f %.6f\n", ended - began, ended), file = file.path(folder, "times"), append = TRUE)
