@@ -68,7 +68,7 @@ class StreamedCovariance(BlockwiseCovariance):
         values = self._source.read(*(slice(k[0], k[-1] + 1) for k in (lines, columns)))
         if values.shape != (len(lines), len(columns)):
             values = values[np.ix_(lines - lines[0], columns - columns[0])]
-        values = np.require(values, self._source.float_type, "CW")
+        values = np.require(values, self._source.float_type, ["C", "W"])
         return Strip(values, self._factor[rows], self._factor[first_column:])
 
     def _waves(self, strips: list[slice], run: Run) -> Iterator[list[slice]]:
@@ -210,7 +210,7 @@ def _looks_wrong(readable: Source, scale: Array, run: Run) -> bool:
     with run.phase("Reading", p, "rows") as phase, np.errstate(all="ignore"):
         for strip, values in zip(strips, blocks, strict=True):
             run.check()
-            block = np.require(values, rows.float_type, "CW")
+            block = np.require(values, rows.float_type, ["C", "W"])
             if not Strip(block, factor[strip], factor).probe(
                 probe, strip.start, 1 + _EXCESS, difference
             ):

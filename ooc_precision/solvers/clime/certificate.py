@@ -156,7 +156,8 @@ def _scan_whole(
         lines = row_of_each(members)
         present = (members.indices >= p) == (kinds[lines] != _PRIMAL)
         products[lines[present], members.indices[present] % p] = 0
-        found = Pairs(*np.empty((2, products.size), np.int32), np.empty(products.size))
+        ends = np.empty((2, products.size), np.int32)
+        found = Pairs(ends[0], ends[1], np.empty(products.size))
         n_found = _score(products, 1 + noise[some], search.survey.neighbours, *found)
         strongest = Strongest(search.quotas[owners], p)
         strongest.offer(*found.where(slice(n_found)))

@@ -92,10 +92,18 @@ def solve_on_sets(
         source = np.empty((0, 0)) if matrix is None else matrix
         _correlations(members[own], own_starts, heights[part], source, problem.std, blocks)
         programs = simplex.Programs(
-            *(own_starts, heights[part], blocks, corners - corners[0]),
-            *(centres[own], units[own], radii[own].copy(), signs[own].copy(), alpha[part].copy()),
-            *np.zeros((2, own.stop - own.start)),
-            np.zeros(len(corners) - 1, bool),
+            own_starts,
+            heights[part],
+            blocks,
+            corners - corners[0],
+            centres[own],
+            units[own],
+            radii[own].copy(),
+            signs[own].copy(),
+            alpha[part].copy(),
+            values=np.zeros(own.stop - own.start),
+            rays=np.zeros(own.stop - own.start),
+            solved=np.zeros(len(corners) - 1, bool),
         )
         work = _pivot_through(programs, run)
         return programs.signs, programs.values, programs.rays, programs.alpha, programs.solved, work

@@ -98,7 +98,7 @@ def _nearest(variable: int, products: Any, graph: Any, visitor: Array, out: Arra
                 out[count] = product
                 count += 1
         for entry in range(graph.indptr[v], graph.indptr[v + 1]):
-            neighbour = np.int64(graph.indices[entry])
+            neighbour: Any = np.int64(graph.indices[entry])
             if visitor[neighbour] != variable:
                 heapq.heappush(queue, (distance + graph.lengths[entry], neighbour))
     return count
