@@ -17,6 +17,7 @@ from ooc_precision.data.panel import as_indices
 from ooc_precision.data.raw import working_copy
 from ooc_precision.data.source import TILE_VALUES, Source, TransposedSource
 from ooc_precision.data.views import windows
+from ooc_precision.linalg.lanes import WIDTH
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.run import Run
@@ -36,7 +37,8 @@ class StreamedCovariance(BlockwiseCovariance):
         # S is its own transpose, so take whichever of rows and columns is cheap to read.
         self._source = TransposedSource(source) if source.by_variable else source
         self._factor = 1 / std if standardize else np.ones_like(std)
-        self._height = max(TILE_VALUES // len(scale), 1)
+        height = max(TILE_VALUES // len(scale), 1)
+        self._height = WIDTH * round(height / WIDTH) or height  # Products take WIDTH rows at once.
         self._gap = max(self._height // 16, self._source.grain[0])
 
     def _tile_shape(self, run: Run) -> tuple[int, int]:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ooc_precision.covariance.pairs import Pairs
-from ooc_precision.data.panel import Panel, as_indices, variable_major
-from ooc_precision.runtime.arrays import Array
+from ooc_precision.covariance.pairs import Pairs, join
+from ooc_precision.data.panel import as_indices
+from ooc_precision.linalg import lanes
+from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.jit import bare_kernel
 
 
@@ -28,12 +29,18 @@ class Strip(NamedTuple):
 
     def products_above(self, weights: Any, threshold: float) -> Pairs:
         """The large entries of weights @ strip.T."""
-        transposed = variable_major(self.values, self.values.dtype)
-        products = np.zeros((weights.shape[0], len(self.values)))
-        Panel(transposed, np.zeros(len(transposed)), self.factors).add_combinations(
-            weights, products
-        )
-        return Strip(products, np.ones(len(products)), self.row_factors).above(threshold)
+        indptr, indices = weights.indptr.astype(np.int64, copy=False), as_indices(weights.indices)
+        tile = lanes.aligned(len(self.factors) * lanes.WIDTH, self.values.dtype)
+        rows, products = np.empty(len(indptr), np.int32), np.empty((len(indptr), lanes.WIDTH))
+        found = []
+        for part in spans(len(self.values), lanes.WIDTH):
+            some = Strip(self.values[part], self.row_factors[part], self.factors)
+            limit = threshold / some.row_factors.max()
+            count = _large_rows(some, indptr, indices, weights.data, limit, tile, rows, products)
+            scaled = products[:count, : len(some.values)] * some.row_factors
+            hits, lines = np.nonzero(abs(scaled) > threshold)
+            found.append(Pairs(rows[hits], as_indices(part.start + lines), scaled[hits, lines]))
+        return join(found)
 
     def products_at(self, weights: Any, rows: Array, lines: Array) -> Array:
         """(weights @ strip.T)[rows[k], lines[k]] for each k."""
@@ -53,6 +60,41 @@ def _mark_above(strip: Any, threshold: float, passing: Array) -> None:
         row, own, out = strip.values[a], strip.row_factors[a], passing[a]
         for k in range(len(row)):
             out[k] = abs(row[k] * (own * strip.factors[k])) > threshold
+
+
+@bare_kernel
+def _large_rows(
+    strip: Any,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    limit: float,
+    tile: Array,
+    rows: Array,
+    products: Array,
+) -> int:
+    """List the rows of weights @ strip.T that reach the limit, before the strip's row factors.
+
+    The strip has a row for each lane at most, and `tile` takes its transpose.
+    """
+    (height, p), count = strip.values.shape, 0
+    fast = p - p % 4 if height == lanes.WIDTH else 0
+    for k in range(0, fast, 4):
+        lanes.transpose_strip(strip.values, k, p, tile, k * lanes.WIDTH, lanes.WIDTH)
+    for k in range(fast, p):
+        for a in range(lanes.WIDTH):
+            tile[k * lanes.WIDTH + a] = strip.values[a, k] if a < height else 0.0
+    for row in range(len(indptr) - 1):
+        total = lanes.zeros(products)
+        for entry in range(indptr[row], indptr[row + 1]):
+            k = indices[entry]
+            column = lanes.load(tile, k * lanes.WIDTH)
+            total = lanes.add_product(total, data[entry] * strip.factors[k], column)
+        if lanes.largest(lanes.magnitude(total)) >= limit:
+            lanes.store(products, count * lanes.WIDTH, total)
+            rows[count] = row
+            count += 1
+    return count
 
 
 @bare_kernel

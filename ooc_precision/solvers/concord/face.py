@@ -43,7 +43,7 @@ def newton_target(
     hessian *= unit
     hessian *= unit[:, None]
     hessian.flat[:: len(x) + 1] += _DAMPING
-    with run.threaded_blas(side=len(hessian)):
+    with run.threaded_blas(len(hessian) ** 3, side=len(hessian)):
         factor, failed = la.lapack.dpotrf(hessian.T, lower=True, overwrite_a=True)
         if failed:
             return None

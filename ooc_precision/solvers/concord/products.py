@@ -12,16 +12,19 @@ from ooc_precision.data.panel import Panel
 from ooc_precision.runtime.arrays import Array, offsets, spans
 from ooc_precision.runtime.run import Run
 
-_BYTES_PER_REQUEST = 100
+_BYTES_PER_KEY, _BYTES_PER_REQUEST = 200, 100
 # A chosen entry of S costs about as much as this many entries of a dense product.
 _ENTRY_COST = 6
 
 
 def symmetric_product(covariance: Covariance, matrix: sp.csr_array, keys: Array, run: Run) -> Array:
     """(MS + SM)/2 at the keys, for a symmetric M."""
-    rows, columns = np.divmod(keys, covariance.n_variables)
-    both = _entries(covariance, matrix, np.append(rows, columns), np.append(columns, rows), run)
-    return both.reshape(2, -1).mean(axis=0)
+    out = np.empty(len(keys))
+    for part in spans(len(keys), run.budget.share(0.6) // _BYTES_PER_KEY):
+        ends = np.array(np.divmod(keys[part], covariance.n_variables), np.int32)
+        both = _entries(covariance, matrix, ends.ravel(), ends[::-1].ravel(), run)
+        out[part] = both.reshape(2, -1).mean(axis=0)
+    return out
 
 
 def _entries(

@@ -1,6 +1,8 @@
 """Ways to list the pairs at which G = (ΩS + SΩ)/2 may exceed a threshold in magnitude.
 
-Each returns, in the upper triangle, upper bounds on |G| at the pairs that it lists.
+Each returns, in the upper triangle, upper bounds on |G| at the pairs that it lists. The screens of
+all rows raise their threshold if far more than `most_each` entries of a mean row pass, and return
+it too.
 """
 
 import hashlib
@@ -19,23 +21,29 @@ _BYTES_PER_LISTED = 100
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)
 #: The largest ‖v_i‖² / threshold at which `screen_halves` vouches for row i.
 MOST_SKEW = 0.5
+_OVERRUN, _SAMPLED_VALUES = 1.25, 2**18
 
 
-def screen_multiple(covariance: Covariance, factor: float, threshold: float, run: Run) -> Entries:
+def screen_multiple(
+    covariance: Covariance, factor: float, threshold: float, most_each: int, run: Run
+) -> tuple[Entries, float]:
     """For Ω = factor × I, where G is a multiple of S."""
-    rows, columns, values = _collect(covariance.screen(threshold / factor, run), run)
-    return _by_key(upper_keys(rows, columns, covariance.n_variables), factor * abs(values))
+    p, listed = covariance.n_variables, covariance.screen(threshold / factor, run)
+    (rows, columns, values), cut = _largest(listed, most_each * p / 2, run)
+    bounds = _by_key(upper_keys(rows, columns, p), factor * abs(values))
+    return bounds, max(threshold, factor * cut)
 
 
 def screen_sides(
-    covariance: Covariance, matrix: sp.csr_array, threshold: float, run: Run
-) -> Entries:
+    covariance: Covariance, matrix: sp.csr_array, threshold: float, most_each: int, run: Run
+) -> tuple[Entries, float]:
     """From all of ΩS: a pair is listed if either of its two entries is."""
-    rows, columns, values = _collect(covariance.screen_product(matrix, threshold, run), run)
-    keys = upper_keys(rows, columns, covariance.n_variables)
-    keys, pair = np.unique(keys, return_inverse=True)
+    p, listed = covariance.n_variables, covariance.screen_product(matrix, threshold, run)
+    (rows, columns, values), cut = _largest(listed, most_each * p, run)
+    keys, pair = np.unique(upper_keys(rows, columns, p), return_inverse=True)
+    threshold = max(threshold, cut)
     rises = (abs(values) - threshold) * np.where(rows == columns, 1, 0.5)
-    return Entries(keys, threshold + np.bincount(pair, rises, len(keys)))
+    return Entries(keys, threshold + np.bincount(pair, rises, len(keys))), threshold
 
 
 def screen_one_side(
@@ -53,9 +61,10 @@ def screen_halves(
     centre: float,
     skews: Array,
     threshold: float,
+    most_each: int,
     combiner: Combiner,
     run: Run,
-) -> Entries | None:
+) -> tuple[Entries, float] | None:
     """From one triangle, at half the cost of `screen_sides`; None without the data.
 
     With S = ZZᵀ and c the `centre`, let U and V be (Ω ± cI) Z / (2√c). Then G = UUᵀ - VVᵀ, and V is
@@ -78,9 +87,10 @@ def screen_halves(
             return None
         listed = halves.screen(threshold - rounding, run)
     del halves, weights
-    rows, columns, values = _collect(listed, run)
+    (rows, columns, values), cut = _largest(listed, most_each * p / 2, run)
     bounds = (abs(values) + rounding) * cosines[rows] * cosines[columns]
-    return _by_key(upper_keys(rows, columns, p), bounds + lengths[rows] * lengths[columns])
+    bounds += lengths[rows] * lengths[columns]
+    return _by_key(upper_keys(rows, columns, p), bounds), cut + rounding if cut else threshold
 
 
 def screen_rows(
@@ -105,6 +115,21 @@ def _by_key(keys: Array, values: Array) -> Entries:
 
 def _identity_rows(rows: Array, p: int) -> sp.csr_array:
     return sp.csr_array((np.ones(len(rows)), rows, np.arange(len(rows) + 1)), (len(rows), p))
+
+
+def _largest(listed: PairList, most: float, run: Run) -> tuple[Pairs, float]:
+    """About `most` entries, and the magnitude that they exceed; or all of them, and 0.
+
+    A few hubs can list far more than a sample of the rows foretold.
+    """
+    if listed.size <= _OVERRUN * most:
+        return _collect(listed, run), 0.0
+    step = 1 + listed.size // _SAMPLED_VALUES
+    sample = np.concatenate([abs(chunk.values[::step]) for chunk in listed.chunks()])
+    cut, kept = float(np.quantile(sample, 1 - most / listed.size)), PairList(run)
+    for chunk in listed.chunks():
+        kept.add(chunk.where(abs(chunk.values) > cut))
+    return _collect(kept, run), cut
 
 
 def _collect(listed: PairList, run: Run) -> Pairs:

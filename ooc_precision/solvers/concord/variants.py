@@ -86,7 +86,8 @@ class _Serial:
     def gradient(self, iterate: Entries, needed: Array, threshold: float) -> Entries:
         covariance, matrix = self._covariance, iterate.symmetric_matrix(self._size)
         if threshold < math.inf:
-            needed = union(needed, screen_sides(covariance, matrix, threshold, self._run).keys)
+            listed, _ = screen_sides(covariance, matrix, threshold, self._size, self._run)
+            needed = union(needed, listed.keys)
         return Entries(needed, symmetric_product(covariance, matrix, needed, self._run))
 
 

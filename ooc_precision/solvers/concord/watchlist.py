@@ -110,7 +110,8 @@ class Watchlist:
         if matrix.nnz == p:
             lowest = (1 - _FIRST_MARGIN) * problem.alpha
         threshold = self._threshold(matrix, lowest)
-        listed, self.ceilings = self._screen_all(iterate, matrix, threshold, squared_lengths)
+        listed, threshold, unseen = self._screen_all(iterate, matrix, threshold, squared_lengths)
+        self.ceilings = np.where(unseen, math.inf, threshold)
         self._watch(listed, union(iterate.keys, problem.exceptions.keys))
         self.shortfall = threshold - lowest
         if self.shortfall:
@@ -122,23 +123,23 @@ class Watchlist:
         matrix: sp.csr_array,
         threshold: float,
         squared_lengths: Callable[[Array], Array],
-    ) -> tuple[Entries, Array]:
-        """The listed pairs and the new ceilings, by the cheapest screen that applies."""
+    ) -> tuple[Entries, float, Array]:
+        """The listed pairs, their threshold and the rows not covered, by the cheapest screen."""
         problem, covariance, run = self._problem, self._problem.covariance, self._run
-        ceilings, self.one_sided = np.full(problem.size, threshold), True
+        most, none, self.one_sided = self.listed_each, np.zeros(problem.size, bool), True
         if matrix.nnz == problem.size and np.ptp(matrix.data) == 0:
-            return screens.screen_multiple(covariance, matrix.data[0], threshold, run), ceilings
+            return *screens.screen_multiple(covariance, matrix.data[0], threshold, most, run), none
         self._exact = False
         centre = float(np.median(problem.without_edges().values))
         lengths = squared_lengths(iterate.values - centre * problem.on_diagonal(iterate.keys))
         if np.mean(lengths) < _MEAN_SKEW * 4 * centre * threshold:
             skews = np.maximum(lengths, 0) / (4 * centre * threshold)
             if (outliers := skews > screens.MOST_SKEW).mean() <= _FEW_ROWS / 2:
-                form = (covariance, matrix, centre, skews, threshold, self._combiner)
+                form = (covariance, matrix, centre, skews, threshold, most, self._combiner)
                 if (listed := screens.screen_halves(*form, run)) is not None:
                     self.one_sided = False
-                    return listed, np.where(outliers, math.inf, ceilings)
-        return screens.screen_sides(covariance, matrix, threshold, run), ceilings
+                    return *listed, outliers
+        return *screens.screen_sides(covariance, matrix, threshold, most, run), none
 
     def _threshold(self, matrix: sp.csr_array, lowest: float) -> float:
         """`lowest`, unless a sample of the rows shows that this would list too many."""

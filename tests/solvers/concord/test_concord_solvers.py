@@ -12,7 +12,7 @@ from ooc_precision.covariance.stored import DenseCovariance
 from ooc_precision.data.source import ArraySource
 from ooc_precision.data.variables import load_variables
 from ooc_precision.runtime.errors import InputError
-from ooc_precision.solvers.concord import descent, screens
+from ooc_precision.solvers.concord import descent, screens, watchlist
 from ooc_precision.solvers.concord.combined import combined
 from ooc_precision.solvers.concord.driver import Settings, solve
 from ooc_precision.solvers.solution import Penalty, Stopping
@@ -96,6 +96,15 @@ def test_s_on_disk_gives_the_same_answer(tight_run, monkeypatch):
     assert actual - ROUNDING <= result.residual <= 1e-4
 
 
+def test_a_list_that_a_sample_did_not_foretell_is_cut_and_made_up_later(run, monkeypatch):
+    monkeypatch.setattr(watchlist, "_FIRST_LISTED", 2)
+    monkeypatch.setattr(watchlist.Watchlist, "_threshold", lambda _, matrix, lowest: lowest)
+    x = samples(30, 120)
+    result = solved(from_samples(x, run), Penalty(0.2), run)
+    actual = violation(covariance_of(x), result.precision.toarray(), 0.2)
+    assert actual - ROUNDING <= result.residual <= 1e-4
+
+
 def test_a_few_rows_that_moved_far_are_screened_again_alone(run, monkeypatch):
     x = np.random.default_rng(0).standard_normal((200, 300))
     x[:, :40] += samples(200, 40, seed=1, coupling=0.9)
@@ -118,29 +127,35 @@ def test_a_hub_among_weak_pairs_is_certified_by_its_own_row(run, monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("screen", ["sides", "halves", "rows"])
-def test_a_screen_lists_every_pair_above_its_threshold_with_a_true_bound(screen, dtype, run):
+@pytest.mark.parametrize("screen", ["multiple", "sides", "halves", "rows"])
+@pytest.mark.parametrize("most", [4, 150])
+def test_a_screen_lists_every_pair_above_its_threshold_with_a_true_bound(screen, most, dtype, run):
     p, threshold, centre = 150, 0.3, 0.9
     x = samples(12, p).astype(dtype)
     covariance, s = from_samples(x, run), covariance_of(x)
     half = 0.2 * sp.random_array((p, p), density=0.01, rng=0) + 0.5 * sp.eye_array(p)
     matrix = sp.csr_array(half + half.T)
     covered = np.ones((p, p), bool)
-    if screen == "sides":
-        listed = screens.screen_sides(covariance, matrix, threshold, run)
+    if screen == "multiple":
+        matrix = centre * sp.eye_array(p)
+        listed, threshold = screens.screen_multiple(covariance, centre, threshold, most, run)
+    elif screen == "sides":
+        listed, threshold = screens.screen_sides(covariance, matrix, threshold, most, run)
     elif screen == "rows":
         listed = screens.screen_rows(covariance, matrix, np.array([3, 77]), threshold, run)
         covered = np.logical_or.outer(*[np.isin(range(p), [3, 77])] * 2)
     else:
         apart = matrix.toarray() - centre * np.eye(p)
         skews = np.diag(apart @ s @ apart) / (4 * centre * threshold)
-        listed = screens.screen_halves(covariance, matrix, centre, skews, threshold, combined, run)
+        form = (covariance, matrix, centre, skews, threshold, most, combined)
+        listed, threshold = screens.screen_halves(*form, run)
         assert 0.1 < skews.max() < screens.MOST_SKEW
     bounds = np.full(p * p, threshold)
     bounds[listed.keys] = listed.values
     excess = abs(matrix @ s + s @ matrix) / 2 - bounds.reshape(p, p)
     assert excess[np.triu(covered, 1)].max() <= ROUNDING
-    assert len(listed.keys) < 0.6 * p * p / 2
+    assert len(listed.keys) < min(0.3 * p, 1.25 * most) * p
+    assert (threshold > 0.3) == (most < p and screen != "rows")
 
 
 def test_threads_share_a_descent_and_repeat_their_bits(run, monkeypatch):
