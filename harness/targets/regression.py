@@ -77,6 +77,17 @@ def objective(ours: Any, fitted: Any, x: Array, y: Array) -> float:
     return float(ours.C * loss.sum() + ratio * abs(w).sum() + (1 - ratio) * squares)
 
 
+def their_logistic(l1_ratio: float = 0, **given: Any) -> Any:
+    """scikit-learn's, which before 1.8 ignores the ratio unless a penalty is named."""
+    if not l1_ratio:
+        return linear_model.LogisticRegression(solver="newton-cholesky", **given)
+    if linear_model.LogisticRegression().l1_ratio is None:
+        given["penalty"] = "elasticnet"
+    return linear_model.LogisticRegression(
+        l1_ratio=l1_ratio, solver="saga", random_state=0, **given
+    )
+
+
 def _rivals() -> Iterator[tuple[str, Any, Any, Array, Array]]:
     for name, (x, y) in {
         "diabetes": datasets.load_diabetes(return_X_y=True),
@@ -100,16 +111,14 @@ def _rivals() -> Iterator[tuple[str, Any, Any, Array, Array]]:
         "paper": class_problem(10_000, 100),
         "paper, unlike": class_problem(10_000, 100, 8),
     }.items():
-        theirs = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-10)
+        theirs = their_logistic(tol=1e-10)
         yield f"logistic, {name}", LogisticRegression(), theirs, x, y
         c = 1 / tenth_of_largest(x, y)
-        theirs = linear_model.LogisticRegression(
-            C=c, l1_ratio=1, solver="saga", tol=1e-7, max_iter=3000, random_state=0
-        )
+        theirs = their_logistic(C=c, l1_ratio=1, tol=1e-7, max_iter=3000)
         yield f"l1 logistic, {name}", LogisticRegression(C=c, penalty="l1"), theirs, x, y
         theirs = svm.LinearSVC(loss="hinge", tol=1e-5, max_iter=10**5, random_state=0)
         yield f"svm, {name}", LinearSVC(), theirs, x, y
-    theirs = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-10)
+    theirs = their_logistic(tol=1e-10)
     yield "logistic, digits", LogisticRegression(), theirs, digits, digit
 
 

@@ -11,7 +11,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import scale
 from sklearn.utils.estimator_checks import check_estimator
 
-from harness.targets.regression import class_problem, lasso_problem, objective, tenth_of_largest
+from harness.targets.regression import (
+    class_problem,
+    lasso_problem,
+    objective,
+    tenth_of_largest,
+    their_logistic,
+)
 from ooc_precision import BudgetError, InputError
 from ooc_precision.regression import Lasso, LinearSVC, LogisticRegression
 from ooc_precision.runtime.memory import Budget
@@ -86,12 +92,7 @@ def test_logistic_regression_reaches_scikit_learns_objective(solver, fit_interce
 
 
 def reference_logistic(**given):
-    solver = "saga" if given["l1_ratio"] else "newton-cholesky"
-    if given["l1_ratio"] and linear_model.LogisticRegression().l1_ratio is None:
-        given["penalty"] = "elasticnet"  # Before 1.8, scikit-learn ignores the ratio without it.
-    return linear_model.LogisticRegression(
-        **given, solver=solver, tol=1e-9, max_iter=10**5, random_state=0
-    )
+    return their_logistic(**given, tol=1e-9, max_iter=10**5)
 
 
 @pytest.mark.parametrize(("x", "y"), [(CANCER, MALIGNANT), (WINE, CULTIVAR)], ids=["2", "3"])
