@@ -4,6 +4,7 @@ Blocks are read rather than mapped, because the pages of a memory map count as r
 """
 
 import contextlib
+import os
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ from ooc_precision.runtime.run import Run
 
 _CHEAP_GAP = 8192  # Reading past this many unwanted bytes costs less than another call.
 _SLAB_BYTES = 2**22
+_MOST_AT_ONCE = 2**30  # macOS refuses a read of 2 GiB.
 
 
 class RawFile:
@@ -62,15 +64,20 @@ class RawFile:
         """Fill a contiguous array."""
         rest = out.reshape(-1).view(np.uint8).data
         try:
-            with self._lock:
-                self._file.seek(offset)
-                while rest and (count := self._file.readinto(rest)):
-                    rest = rest[count:]
+            while rest and (count := self._read_some(rest, offset)):
+                rest, offset = rest[count:], offset + count
         except OSError as error:
             raise InputError(f"Cannot read {self._label}: {error}. Check the disk.") from error
         if rest:
             raise InputError(f"{self._label} ends too early. Copy or write it again.")
         return out
+
+    def _read_some(self, buffer: memoryview, offset: int) -> int:
+        if hasattr(os, "preadv"):  # Threads then read side by side.
+            return os.preadv(self._file.fileno(), [buffer[:_MOST_AT_ONCE]], offset)
+        with self._lock:
+            self._file.seek(offset)
+            return int(self._file.readinto(buffer))
 
     def rewound(self) -> Any:
         """The file itself, for one reader to go through from the start."""

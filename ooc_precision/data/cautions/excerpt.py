@@ -39,7 +39,7 @@ def take_excerpt(source: Source, std: Array | None, run: Run) -> Excerpt:
     values = _read(part, samples, run)
     if std is not None and len(samples) < source.n_samples:
         centred, mean, std = *centre(values), std[variables]
-        seen = np.square(centred).sum(axis=0) / np.maximum(np.isfinite(values).sum(axis=0), 1)
+        seen = sums_of_squares(centred) / np.maximum(np.isfinite(values).sum(axis=0), 1)
         if (std**2 > _UNSEEN_VARIANCE * seen).any():
             unseen = np.setdiff1d(_farthest_samples(part, mean, std, room, run), samples)
             at = np.searchsorted(samples, unseen)
@@ -50,6 +50,8 @@ def take_excerpt(source: Source, std: Array | None, run: Run) -> Excerpt:
 
 def centre(values: Array) -> tuple[Array, Array]:
     """The values less their variable's mean, with 0 in the gaps, and the means."""
+    if np.isfinite(mean := values.mean(axis=0)).all():
+        return values - mean, mean
     present = ~np.isnan(values)
     mean = values.sum(axis=0, where=present) / np.maximum(present.sum(axis=0), 1)
     return np.where(present, values - mean, 0.0), mean
@@ -57,8 +59,15 @@ def centre(values: Array) -> tuple[Array, Array]:
 
 def remoteness(centred: Array, std: Array) -> Array:
     """For each sample. Fourth powers favour one that is far out in some variables."""
-    squares = np.square(centred / np.where(std > 0, std, np.inf))
-    return np.nansum(squares * squares, axis=1)
+    squares = centred / np.where(std > 0, std, np.inf)
+    np.square(squares, out=squares)
+    squares[np.isnan(squares)] = 0
+    return np.einsum("ij,ij->i", squares, squares)
+
+
+def sums_of_squares(values: Array) -> Array:
+    """For each variable, without a copy of the values."""
+    return np.einsum("ij,ij->j", values, values)
 
 
 def _runs(total: int, most: int) -> Array:

@@ -4,7 +4,13 @@ import math
 
 import numpy as np
 
-from ooc_precision.data.cautions.excerpt import MOST_SUSPECTS, Excerpt, centre, remoteness
+from ooc_precision.data.cautions.excerpt import (
+    MOST_SUSPECTS,
+    Excerpt,
+    centre,
+    remoteness,
+    sums_of_squares,
+)
 from ooc_precision.data.source import listing
 from ooc_precision.data.tables.grid import table_behind
 from ooc_precision.runtime.arrays import Array
@@ -18,7 +24,7 @@ def dominant_samples(excerpt: Excerpt) -> tuple[Array, str] | None:
     if len(excerpt.values) < 4:
         return None
     centred, _ = centre(excerpt.values)
-    scores = remoteness(centred, np.sqrt(np.square(centred).mean(axis=0)))
+    scores = remoteness(centred, np.sqrt(sums_of_squares(centred) / len(centred)))
     most = max(min(MOST_SUSPECTS, len(scores) // 3), 1)
     order = np.argsort(-scores)[: most + 1]
     for count in range(most, 0, -1):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ooc_precision.data.cautions.excerpt import centre
+from ooc_precision.data.cautions.excerpt import centre, sums_of_squares
 from ooc_precision.runtime.arrays import Array
 
 _FEWEST_STEPS = 30
@@ -20,12 +20,13 @@ def drifting_share(values: Array) -> float:
     if n < _FEWEST_STEPS:
         return 0.0
     centred, counts = centre(values)[0], np.isfinite(values).sum(axis=0)
-    variance = np.square(centred).sum(axis=0) / counts
+    variance = sums_of_squares(centred) / counts
     usable = (variance > 0) & (counts >= _FEWEST_STEPS)
 
     def mean_square_step(lag: int, which: Array | slice) -> Array:
-        steps = np.square(values[lag:, which] - values[:-lag, which])
-        return np.nansum(steps, axis=0) / np.isfinite(steps).sum(axis=0)
+        steps = values[lag:, which] - values[:-lag, which]
+        steps[gaps := np.isnan(steps)] = 0
+        return sums_of_squares(steps) / (len(steps) - gaps.sum(axis=0))
 
     step = mean_square_step(1, slice(None))
     walks = usable & (step < np.minimum(_WALK / counts, 0.6) * variance)
