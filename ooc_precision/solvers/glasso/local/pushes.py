@@ -12,7 +12,7 @@ import numpy as np
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.jit import bare_kernel
 
-_PUSHED, _COST = 0, 1
+_PUSHED, COST = 0, 1
 _PUSH_COST = 10  # in edges
 _MOST_ROUNDS = 200
 #: The columns of `inspect_rows`' figures.
@@ -40,11 +40,11 @@ def workspace(size: int, largest_degree: int) -> Workspace:
 
 
 @bare_kernel
-def _drain(matrix: Any, work: Any, tail: int, eps: float, limit: int, most: int) -> bool:
+def drain(matrix: Any, work: Any, tail: int, eps: float, limit: int, most: int) -> bool:
     """Push the queue's variables up to `limit` until it is empty. True if anything moved."""
     indptr, indices, values, diagonal = matrix
     residual, gamma, slot, box, queue, pushed, counts = work
-    head, mask, n_pushed, cost = 0, len(queue) - 1, counts[_PUSHED], counts[_COST]
+    head, mask, n_pushed, cost = 0, len(queue) - 1, counts[_PUSHED], counts[COST]
     while head < tail and cost < most and n_pushed < len(pushed):
         k = queue[np.uint64(head & mask)]
         head += 1
@@ -67,13 +67,13 @@ def _drain(matrix: Any, work: Any, tail: int, eps: float, limit: int, most: int)
             new = residual[other] = old - values[entry] * step
             queue[np.uint64(tail & mask)] = other
             tail += (abs(old) <= eps) & (abs(new) > eps)
-    moved = cost > counts[_COST]
-    counts[_PUSHED], counts[_COST] = n_pushed, cost if n_pushed < len(pushed) else most
+    moved = cost > counts[COST]
+    counts[_PUSHED], counts[COST] = n_pushed, cost if n_pushed < len(pushed) else most
     return moved
 
 
 @bare_kernel
-def _clear(matrix: Any, work: Any, limit: int) -> tuple[float, float, float, float]:
+def clear(matrix: Any, work: Any, limit: int) -> tuple[float, float, float, float]:
     """Zero the vectors. Return ‖γ‖₁, and of r up to `limit`: ‖r‖₁, ‖r‖∞ and ‖r‖₂²."""
     indptr, indices, _, _ = matrix
     residual, gamma, _, _, _, pushed, counts = work
@@ -104,7 +104,7 @@ def update_rows(
     edges, s, penalty = terms
     residual, gamma, slot, box, queue, _, counts = work
     new_values, new_gamma, new_diagonal, masses = out
-    everything, done, counts[_COST] = len(diagonal), 0, 0
+    everything, done, counts[COST] = len(diagonal), 0, 0
     for a in range(len(rows)):
         j = rows[a]
         first, degree = indptr[j], indptr[j + 1] - indptr[j]
@@ -115,7 +115,7 @@ def update_rows(
         for _ in range(_MOST_ROUNDS):
             for b in range(degree):
                 queue[b] = indices[first + b]
-            if not _drain(matrix, work, degree, eps[a], everything, most):
+            if not drain(matrix, work, degree, eps[a], everything, most):
                 break
         new_diagonal[a], slot[j], residual[j] = 1, 0, 0
         for b in range(degree):
@@ -126,9 +126,9 @@ def update_rows(
             new_diagonal[a] -= new_values[done] * held
             slot[k], residual[k] = 0, 0
             done += 1
-        mass, left, _, _ = _clear(matrix, work, everything)
+        mass, left, _, _ = clear(matrix, work, everything)
         masses[a] = mass + left
-    return counts[_COST]
+    return counts[COST]
 
 
 @bare_kernel
@@ -176,13 +176,13 @@ def inspect_rows(
     edges, s, penalty = terms
     residual, gamma, slot, box, queue, pushed, counts = work
     figures, found_rows, found_columns, found_values = out
-    everything, found, one, counts[_COST] = len(diagonal), 0, np.int64(1), 0
+    everything, found, one, counts[COST] = len(diagonal), 0, np.int64(1), 0
     for a in range(len(figures)):
         if found + len(pushed) >= len(found_rows):
-            return a, found, counts[_COST]
+            return a, found, counts[COST]
         j = queue[0] = first_row + a
         residual[j] = 1
-        _drain(matrix, work, one, eps[j], everything, most)
+        drain(matrix, work, one, eps[j], everything, most)
         worst = abs(gamma[j] + residual[j] / diagonal[j] - 1)
         gamma[j] -= 1 / diagonal[j]
         slot[j] = 1
@@ -203,18 +203,18 @@ def inspect_rows(
         for entry in range(indptr[j], indptr[j + 1]):
             slot[indices[entry]] = 0
         figures[a, VIOLATION] = worst
-        figures[a, MASS], figures[a, LEFT], figures[a, LARGEST_LEFT], _ = _clear(
+        figures[a, MASS], figures[a, LEFT], figures[a, LARGEST_LEFT], _ = clear(
             matrix, work, everything
         )
         # The pivot is the least γᵀTγ with γ_j = 1 and nothing after j. Its error is quadratic.
         queue[0], box[1, 0], box[1, 1] = j, 1, 1
-        _drain(matrix, work, one, np.sqrt(eps[j]) / 25, j, most)
+        drain(matrix, work, one, np.sqrt(eps[j]) / 25, j, most)
         pivot = 0.0
         for k in pushed[: counts[_PUSHED]]:
             pivot -= gamma[k] * residual[k]
         slot[j], residual[j] = 0, 0
-        figures[a, LOG_PIVOT] = np.log(pivot - _clear(matrix, work, j)[3] / diagonal[j])
-    return len(figures), found, counts[_COST]
+        figures[a, LOG_PIVOT] = np.log(pivot - clear(matrix, work, j)[3] / diagonal[j])
+    return len(figures), found, counts[COST]
 
 
 @bare_kernel

@@ -49,7 +49,7 @@ def _seconds(job: Job, best: float) -> float:
     passes = 2.2 + 2 * job.shape.coupling**2
     seconds_per_cost = _PUSH_SECONDS * passes * problem.size / len(rows)
     most = int(min(_MOST_ROW_COST, best / seconds_per_cost + 1))
-    cost = _Rows(problem, start, job.control.run).updates(rows, np.full(len(rows), tol), most)[1]
+    cost = Rows(problem, start, job.control.run).updates(rows, np.full(len(rows), tol), most)[1]
     return math.inf if cost >= most else cost * seconds_per_cost
 
 
@@ -61,7 +61,7 @@ def _solve(job: Job, rival: Rival) -> Estimate:
     """Gives way once it has taken longer than another solver would, or cannot be certified."""
     problem, start = job.fixed_pattern
     allowance = functools.cache(lambda: _OVERRUN * rival(job) / _PUSH_SECONDS)
-    rows = _Rows(problem, start, job.control.run, allowance)
+    rows = Rows(problem, start, job.control.run, allowance)
     try:
         return _converge(problem, rows, job.control)
     except TooCoupled:
@@ -73,7 +73,7 @@ def _solve(job: Job, rival: Rival) -> Estimate:
 LOCAL = Solver("local", _n_bytes, _seconds, _solve)
 
 
-def _converge(problem: Problem, rows: "_Rows", control: Control) -> Estimate:
+def _converge(problem: Problem, rows: "Rows", control: Control) -> Estimate:
     run, tol = control.run, control.tol
     level, limit, blur = _UPDATE_ERROR * tol, _DRIFT * tol, _CERTIFICATE_ERROR * tol
     finer = level
@@ -109,7 +109,7 @@ def _converge(problem: Problem, rows: "_Rows", control: Control) -> Estimate:
     return Estimate(problem, x, rows.n_sweeps, residual, objective, reveal)
 
 
-class _Rows:
+class Rows:
     """T by rows. Rows of one colour share no edge, so they are updated side by side."""
 
     def __init__(
