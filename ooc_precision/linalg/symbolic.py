@@ -60,10 +60,12 @@ class Elimination:
         return 8 * self.entries + 40 * int(self.depths.sum()) + 8 * int(fronts.max())
 
 
-def plan_elimination(pattern: Pattern, most_entries: float = math.inf) -> Elimination | None:
+def plan_elimination(
+    pattern: Pattern, most_entries: float = math.inf, order: Array | None = None
+) -> Elimination | None:
     """None if the factor would have more than `most_entries`."""
     graph = pattern.adjacency[:2]
-    order = fill_reducing_order(pattern)
+    order = fill_reducing_order(pattern) if order is None else order
     parent, counts, mark = np.zeros((3, pattern.size), np.int64)
     if not _count_columns(graph, order, _inverse(order), float(most_entries), parent, counts, mark):
         return None

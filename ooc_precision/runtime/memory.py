@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import math
+import mmap
 import numbers
 import re
 import sys
@@ -48,6 +49,9 @@ def format_size(size: float) -> str:
 
 
 def resident_memory() -> int:
+    # A small fit asks a hundred times, and psutil takes five times as long.
+    with contextlib.suppress(OSError), open("/proc/self/statm", "rb", buffering=0) as file:  # noqa: PTH123
+        return int(file.read(128).split()[1]) * mmap.PAGESIZE
     return int(psutil.Process().memory_info().rss)
 
 
@@ -107,9 +111,10 @@ class Budget:
 
     def free(self) -> int:
         """Bytes that may still be allocated."""
-        if 2 * resident_memory() > self.limit - self._reserve:
+        if 2 * (held := resident_memory()) > self.limit - self._reserve:
             _trim_heap()
-        return max(self.limit - self._reserve - resident_memory(), 0)
+            held = resident_memory()
+        return max(self.limit - self._reserve - held, 0)
 
     def share(self, fraction: float, at_most: float = math.inf) -> int:
         """Bytes for a buffer whose size is a choice.

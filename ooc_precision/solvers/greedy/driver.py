@@ -106,11 +106,14 @@ class _Selection:
             return False
         return True
 
-    def _factor(self, model: Model) -> Factored:
-        if self._factored is None or self._factored.model is not model:
-            self._factored = None  # Two factors might not fit.
-            self._factored = Factored(model, self._correlations, self._run)
-        return self._factored
+    def _factor(self, model: Model, afresh: bool = False) -> Factored:
+        """Refits order the variables `afresh`, so that a resumed fit finds the same order."""
+        held = self._factored
+        if held is None or held.model is not model or (afresh and held.borrowed):
+            earlier = None if afresh or held is None else held.ordered
+            held = self._factored = None  # Two factors might not fit.
+            held = self._factored = Factored(model, earlier, self._correlations, self._run)
+        return held
 
     @property
     def _room(self) -> float:
@@ -199,7 +202,7 @@ class _Selection:
 
     def _refit(self, model: Model, tol: float) -> None:
         state, rough = self._state, tol > self._tol
-        state.model, state.objective = self._factor(model).refit(max(tol, self._tol), rough)
+        state.model, state.objective = self._factor(model, True).refit(max(tol, self._tol), rough)
         state.rough = rough
 
     def _retreat(self) -> None:

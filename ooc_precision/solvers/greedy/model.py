@@ -18,8 +18,9 @@ from ooc_precision.solvers.greedy.local_curvature import local_bytes
 from ooc_precision.solvers.greedy.refit import HISTORY, NoMaximum, is_loopy, refit
 
 # The refit's vectors, the adjacency lists and the result.
-_BYTES_PER_ENTRY = 16 * HISTORY + 200
+_BYTES_PER_ENTRY = 24 * HISTORY + 200
 _MOST_HALVINGS = 10
+_DEARER = 1.25
 
 
 @dataclass(frozen=True)
@@ -55,9 +56,13 @@ class Factored:
     BLAS keeps to one thread: its last bits change with the count, and could tip a choice of edge.
     """
 
-    def __init__(self, model: Model, correlations: Correlations, run: Run) -> None:
+    def __init__(
+        self, model: Model, earlier: Elimination | None, correlations: Correlations, run: Run
+    ) -> None:
+        """The order of an `earlier` plan is kept if that makes the factor hardly dearer."""
         self.model, self._run = model, run
-        plan = _plan(model.pattern, correlations, run)
+        plan, self.ordered = _plan(model.pattern, earlier, correlations, run)
+        self.borrowed = plan is not self.ordered
         self.factor = GroupedFactor(model.pattern, plan, correlations.groups)
         self._factorise()
 
@@ -97,7 +102,10 @@ class Factored:
         return self.model, self.objective
 
 
-def _plan(pattern: Pattern, correlations: Correlations, run: Run) -> Elimination:
+def _plan(
+    pattern: Pattern, earlier: Elimination | None, correlations: Correlations, run: Run
+) -> tuple[Elimination, Elimination]:
+    """The plan, and the one for which its order was found."""
     purpose = f"the factor of a graph of {pattern.size:,} variables and {pattern.n_edges:,} edges"
 
     def reserve(size: float) -> None:
@@ -106,11 +114,14 @@ def _plan(pattern: Pattern, correlations: Correlations, run: Run) -> Elimination
 
     vectors = _BYTES_PER_ENTRY * (pattern.size + pattern.n_edges)
     reserve(max(metis_bytes(pattern), vectors))
-    if (plan := plan_elimination(pattern, run.budget.limit / 8)) is None:
+    plan = earlier and plan_elimination(pattern, 2 * earlier.entries, earlier.order)
+    if not (plan and earlier and plan.flops <= _DEARER * earlier.flops):
+        plan = earlier = plan_elimination(pattern, run.budget.limit / 8)
+    if plan is None or earlier is None:
         raise BudgetError(
             f"memory={format_size(run.budget.limit)} is far too small for {purpose}. "
             "Raise min_gain, or set max_edges."
         )
     correlations.forget(plan.n_bytes + vectors + local_bytes(pattern) * is_loopy(pattern))
     reserve(plan.n_bytes + vectors)
-    return plan
+    return plan, earlier

@@ -7,8 +7,10 @@ guess at its inverse from which the method starts.
 import contextlib
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from ooc_precision.linalg.pattern import Pattern
 from ooc_precision.linalg.sandwich import sparse_sandwich
@@ -27,8 +29,8 @@ _SUFFICIENT = 0.2  # The share of the slope's promise that a step must keep.
 # t_ii is 1 / (1 - R²). Beyond this, float64 cannot tell a maximum from a likelihood without one.
 _UNBOUNDED = 1e8
 _MOST_STEPS, _MOST_STALLS, _MOST_HALVINGS = 5000, 200, 40
-# A new guess at the Hessian costs about ten steps. The first of them is made early.
-_STEPS_PER_GUESS, _FIRST_NEW_GUESS = 40, 15
+# A new guess at the Hessian costs about thirty steps. The first of them is made early.
+_STEPS_PER_GUESS, _FIRST_NEW_GUESS = 50, 25
 _GUESS_FLOPS, _STEP_FLOPS = 2e6, 3e6  # for each variable; for a step, beside its factor
 
 
@@ -66,8 +68,11 @@ def refit(
     gradient = s - factor.selected_inverse()
     forest, lifted = forest_inverse(pattern, s), False
     memory, stalls = _Memory(pattern, forest), Stalls(_MOST_STALLS, 0.5, len(t))
-    # Where steps are cheap, those that a guess would pay for come first.
-    price = int(_GUESS_FLOPS * pattern.size / (factor.flops + _STEP_FLOPS))
+    # Where steps are cheap, those that a guess would pay for come first. They are worth the less,
+    # the better its neighbours explain a variable.
+    price = int(
+        _GUESS_FLOPS * pattern.size / (factor.flops + _STEP_FLOPS) / np.median(t[: pattern.size])
+    )
     price *= price > _FIRST_NEW_GUESS
     for step in range(_MOST_STEPS):
         residual = abs(gradient).max()
@@ -79,7 +84,7 @@ def refit(
         due = step == price and is_loopy(pattern)
         if due or (step > price and (step - price) % _STEPS_PER_GUESS == _FIRST_NEW_GUESS):
             with contextlib.suppress(BudgetError):
-                memory.guess = forest  # Two of them might not fit.
+                memory.restart(forest)  # Two of them might not fit.
                 run.budget.require(local_bytes(pattern), "a guess at the Hessian")
                 factor.factor(t)
                 memory.restart(local_inverse(pattern, s, factor, run))
@@ -98,7 +103,7 @@ def refit(
         else:
             break
         previous, gradient = gradient, s - factor.selected_inverse()
-        memory.learn(move, gradient - previous)
+        memory.learn(move, previous, gradient)
         t, objective = t + move, reached
     if not has_maximum():
         raise NoMaximum(t[: pattern.size])
@@ -117,28 +122,47 @@ def _lift(diagonal_gradient: Array) -> Array | None:
     return _LIFT * inflation / inflation.sum()
 
 
+class _Step(NamedTuple):
+    move: Array
+    #: Of the gradient, and the guess times that.
+    change: Array
+    guessed: Array
+    curvature: float
+
+
 class _Memory:
-    """The inverse Hessian, as the latest steps correct the guess."""
+    """The inverse Hessian, as the latest steps correct the guess, which a step applies once."""
 
     def __init__(self, pattern: Pattern, guess: Callable[[Array], Array]) -> None:
-        self._inner, self.guess, self._scale = pattern.inner, guess, 1.0
-        self._steps: deque[tuple[Array, Array, float]] = deque(maxlen=HISTORY)
+        self._inner, self._steps = pattern.inner, deque[_Step](maxlen=HISTORY)
+        self.restart(guess)
 
     def restart(self, guess: Callable[[Array], Array]) -> None:
-        self.guess, self._scale = guess, 1.0
+        self._guess, self._scale = guess, 1.0
+        self._last: tuple[Array, Array] | None = None
         self._steps.clear()
 
-    def learn(self, move: Array, change: Array) -> None:
-        if (curvature := self._inner(move, change)) > 0:
-            self._steps.append((move, change, curvature))
-            self._scale = curvature / self._inner(change, self.guess(change))
+    def _guessed(self, gradient: Array) -> Array:
+        if self._last is None or self._last[0] is not gradient:
+            self._last = gradient, self._guess(gradient)
+        return self._last[1]
+
+    def learn(self, move: Array, previous: Array, gradient: Array) -> None:
+        change, before = gradient - previous, self._guessed(previous)
+        guessed = self._guessed(gradient) - before
+        curvature, length = self._inner(move, change), self._inner(change, guessed)
+        if curvature > 0 and length > 0:
+            self._steps.append(_Step(move, change, guessed, curvature))
+            self._scale = curvature / length
 
     def direction(self, gradient: Array) -> Array:
-        direction, weights = -gradient, []
-        for move, change, curvature in reversed(self._steps):
-            weights.append(self._inner(move, direction) / curvature)
-            direction -= weights[-1] * change
-        direction = self._scale * self.guess(direction)
-        for move, change, curvature in self._steps:
-            direction += (weights.pop() - self._inner(change, direction) / curvature) * move
+        rest, direction, weights = -gradient, -self._guessed(gradient), []
+        for step in reversed(self._steps):
+            weights.append(self._inner(step.move, rest) / step.curvature)
+            rest = daxpy(step.change, rest, a=-weights[-1])
+            direction = daxpy(step.guessed, direction, a=-weights[-1])
+        direction *= self._scale
+        for step in self._steps:
+            share = weights.pop() - self._inner(step.change, direction) / step.curvature
+            direction = daxpy(step.move, direction, a=share)
         return direction
