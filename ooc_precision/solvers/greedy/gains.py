@@ -214,13 +214,13 @@ def select(
         for i in range(len(w)):
             scale[i] = 1 / math.sqrt(w[i, i])
         chosen, least = -1, limits.leave
-        for e in range(n_edges if least > 0 else 0):
+        for e in range(n_edges * (least > 0)):
             i, j = pairs[e, 0], pairs[e, 1]
             bare = _without(t[i, j], w[i, i], w[j, j], w[i, j])
             # The worth is at least (s - w)² / (1 - w²), which spares most edges the logarithm.
-            if t[i, j] == 0 or (s[i, j] - bare) ** 2 > least * (1 - bare * bare):
-                continue
-            if (worth := _gain(s[i, j], bare)) < least:
+            doubtful = t[i, j] != 0 and (s[i, j] - bare) ** 2 <= least * (1 - bare * bare)
+            worth = _gain(s[i, j], bare) if doubtful else np.inf
+            if worth < least:
                 chosen, least = e, worth
         if chosen >= 0:
             i, j = pairs[chosen, 0], pairs[chosen, 1]
