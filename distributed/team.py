@@ -3,7 +3,7 @@
 from contextlib import AbstractContextManager
 
 from ooc_precision.runtime.arrays import Array
-from ooc_precision.runtime.team import Team, Value
+from ooc_precision.runtime.team import Team, Value, team_of
 
 from .run import RankRun
 
@@ -27,5 +27,13 @@ class RankTeam(Team):
     def gather(self, value: Value) -> list[Value]:
         return self.run.ranks.allgather(value)
 
+    def trade(self, values: list[Value]) -> list[Value]:
+        return self.run.ranks.alltoall(values)
+
     def agree(self, value: Value) -> Value:
         return self.run.ranks.broadcast(value)
+
+
+@team_of.register
+def _of_ranks(run: RankRun) -> Team:
+    return RankTeam(run) if run.together and run.alike else Team(run)

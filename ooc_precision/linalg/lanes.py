@@ -101,6 +101,30 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def stream(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """A `store` at the start of a cache line, which neither reads the line nor keeps it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, 0)
+        written = builder.store(arguments[2], _as_vectors(builder, address), align=64)
+        written.set_metadata("nontemporal", builder.module.add_metadata([_I32(1)]))
+        return context.get_dummy_value()
+
+    return types.none(array, offset, vector), generate
+
+
+@intrinsic
+def end_streams(typing: Any) -> Any:
+    """Let other threads see what `stream` has written."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.fence("seq_cst")
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
+@intrinsic
 def zeros(typing: Any, like: Any) -> Any:
     """In the precision of an array."""
 

@@ -19,6 +19,12 @@ def offsets(counts: Array) -> Array:
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
+def ranges(starts: Array, stops: Array) -> Array:
+    """The numbers of several ranges, end to end."""
+    firsts = offsets(stops - starts)
+    return np.arange(firsts[-1]) + np.repeat(starts - firsts[:-1], stops - starts)
+
+
 def mirror_lower(square: Array) -> None:
     """Copy the lower triangle over the upper one, in strips, so that no second square is held."""
     for part in spans(len(square), 256):

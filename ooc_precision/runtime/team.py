@@ -1,5 +1,6 @@
 """The processes that share a computation."""
 
+import functools
 from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
@@ -23,12 +24,16 @@ class Team:
         return nullcontext()
 
     def sum(self, values: Array) -> Array:
-        """The sum over the members of a float64 array, which may be overwritten."""
+        """The sum over the members of an array, which may be overwritten."""
         return values
 
     def gather(self, value: Value) -> list[Value]:
         """Every member's small value, in order of rank."""
         return [value]
+
+    def trade(self, values: list[Value]) -> list[Value]:
+        """Give each member its value, and return what each gave this one."""
+        return values
 
     def agree(self, value: Value) -> Value:
         """The first member's value, where rounding could otherwise send members different ways."""
@@ -37,3 +42,9 @@ class Team:
     def portion(self, count: int) -> slice:
         """This member's even part of range(count)."""
         return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+
+@functools.singledispatch
+def team_of(run: Run) -> Team:
+    """All the processes that are at this point of the same driver, and round alike."""
+    return Team(run)

@@ -13,6 +13,7 @@ from ooc_precision.covariance.pairs import NO_PAIRS, Pairs, join, pairs_above
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.runtime.run import Run
+from ooc_precision.runtime.team import Team
 from ooc_precision.solvers.glasso.problem import Candidates, Problem
 
 #: With more of its entries above the threshold than this, a block of S is cheaper than they are.
@@ -53,15 +54,22 @@ class Certificate:
         if self._n_waiting > self._most_waiting:
             self._settle()
 
-    def add_block(self, rows: Array, columns: Array, w: Array, r: Array | None = None) -> None:
-        """Take a dense block of W; and its rough correlations, if they are at hand."""
-        rows, columns = rows.astype(np.int32), columns.astype(np.int32)
+    def add_block(self, rows: Array, columns: Array, w: Array) -> None:
+        """Take a dense block of W."""
         if np.count_nonzero(abs(w[::31]) > self.threshold) < DENSE_SHARE * w[::31].size:
             i, j, values = pairs_above(w, self.threshold)
-            self.add_entries(Pairs(rows[i], columns[j], values.astype(np.float64)))
+            ends = rows.astype(np.int32)[i], columns.astype(np.int32)[j]
+            self.add_entries(Pairs(*ends, values.astype(np.float64)))
             return
-        problem = self._problem
-        r = problem.rough_correlations(rows, columns, self._run) if r is None else r
+        r = self._problem.rough_correlations(rows, columns, self._run)
+        self.add_own_part(rows, columns, np.ones(len(columns), bool), w, r, Team(self._run))
+
+    def add_own_part(
+        self, rows: Array, all_columns: Array, mine: Array, w: Array, r: Array, team: Team
+    ) -> None:
+        """Take a block whose columns a team shares: W and the rough correlations in one's own."""
+        problem, rows = self._problem, rows.astype(np.int32)
+        columns = all_columns[mine].astype(np.int32)
         sides = [self._side(variables) for variables in (rows, columns)]
         near = np.float32(
             self._near + problem.covariance.rough_error + 2 * float(np.finfo(r.dtype).eps)
@@ -80,8 +88,11 @@ class Certificate:
             among[ends[1]] = True
             _tick_off_rows(problem.candidates, ends[0], among, self._checked)
 
-        self.add_entries(join(self._run.map(sift, spans(len(rows), _TASK_ENTRIES // len(columns)))))
-        self._run.map(tick_off, [(rows, columns), (columns, rows)])
+        parts = spans(len(rows), _TASK_ENTRIES // len(columns)) if len(columns) else []
+        shares = team.gather((join(self._run.map(sift, parts)), columns))
+        self.add_entries(join(close for close, _ in shares))
+        seen = np.concatenate([theirs for _, theirs in shares])
+        self._run.map(tick_off, [(rows, seen), (seen, rows)])
 
     def verdict(self) -> Verdict:
         self._settle()

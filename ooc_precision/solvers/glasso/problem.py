@@ -16,6 +16,7 @@ from ooc_precision.covariance.pairs import Pairs
 from ooc_precision.linalg.pattern import Pattern, find_in_rows
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.run import Run
+from ooc_precision.runtime.team import Team
 
 _DOMINANCE = 0.95
 
@@ -75,6 +76,12 @@ class Problem:
 
     def rough_correlations(self, rows: Array, columns: Array, run: Run) -> Array:
         return self.covariance.rough_correlations(self.indices[rows], self.indices[columns], run)
+
+    def own_correlations(self, rows: Array, columns: Array, mine: Array, team: Team) -> Array:
+        if team.size == 1:
+            return self.rough_correlations(rows, columns, team.run)
+        ends = self.indices[rows], self.indices[columns]
+        return self.covariance.own_correlations(*ends, mine, team.run)
 
     @functools.cached_property
     def safe_w(self) -> float:

@@ -12,6 +12,7 @@ from ooc_precision.runtime import kernel_cache
 from ooc_precision.solvers.glasso.sweeps import (
     blocks,
     convergence,
+    iterate,
     replay,
     residual,
     schedule,
@@ -26,10 +27,10 @@ def states(monkeypatch):
     """Makes small problems take many groups, and records each comparison of the inverse."""
     seen, compare = [], residual.compare_inverse
 
-    def record(state, run):
+    def record(state):
         w = np.empty((blocks.SIDE * len(state.w.slots),) * 2, state.w.values.dtype)
-        blocks.unpack(state.w, 0, 0, w)
-        t, found = state.problem.pattern.dense(state.x), compare(state, run)
+        blocks.unpack(state.w, *[np.arange(len(state.w.slots))] * 2, w)
+        t, found = state.problem.pattern.dense(state.x), compare(state)
         facts = {
             "fill": state.storage.fill,
             "on_disk": state.storage.n_entries > len(state.w.values),
@@ -39,6 +40,7 @@ def states(monkeypatch):
         return found
 
     monkeypatch.setattr(schedule, "MOST_MEMBERS", 150)
+    monkeypatch.setattr(iterate, "MOST_MEMBERS", 150)
     monkeypatch.setattr(residual, "compare_inverse", record)
     return seen
 
@@ -93,7 +95,7 @@ def test_blocks_on_disk_give_the_same_estimate(states, monkeypatch, by_colour):
     monkeypatch.setattr(schedule, "_CLUSTERED_REACH", 0 if by_colour else np.inf)
     expected = certified(HUBS, 0.4).precision_
     monkeypatch.setattr(
-        storage.Storage, "_reserve", lambda self, dtype: lanes.aligned(30 * blocks.AREA, dtype)
+        storage.Storage, "_reserve", lambda self, dtype, _: lanes.aligned(30 * blocks.AREA, dtype)
     )
     assert abs(certified(HUBS, 0.4).precision_ - expected).max() < 1e-4
     assert states[-1]["on_disk"]
@@ -102,7 +104,7 @@ def test_blocks_on_disk_give_the_same_estimate(states, monkeypatch, by_colour):
 def test_without_a_scratch_file_another_solver_finishes(monkeypatch):
     monkeypatch.setattr(storage, "tempfile", mock.Mock(**{"TemporaryFile.side_effect": OSError}))
     monkeypatch.setattr(
-        storage.Storage, "_reserve", lambda self, dtype: lanes.aligned(8 * blocks.AREA, dtype)
+        storage.Storage, "_reserve", lambda self, dtype, _: lanes.aligned(8 * blocks.AREA, dtype)
     )
     model = forced("sweeps", 0.4).fit(HUBS[:, :150])
     assert model.report_.solvers.keys() & {"dense", "local", "sparse"}
@@ -116,4 +118,4 @@ def test_threads_give_the_same_bits(states):
 
 def test_a_kernel_is_cached_under_the_files_of_all_its_callees():
     files = {Path(file).name for file in kernel_cache._callee_files(replay.replay.py_func)}
-    assert files == {"replay.py", "blocks.py", "lanes.py", "file_calls.py"}
+    assert files == {"replay.py", "blocks.py", "parcels.py", "lanes.py", "file_calls.py"}

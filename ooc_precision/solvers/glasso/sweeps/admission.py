@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_precision.covariance.pairs import Pairs
-from ooc_precision.runtime.arrays import Array, spans
+from ooc_precision.runtime.arrays import Array, offsets, spans
 from ooc_precision.runtime.jit import bare_kernel
-from ooc_precision.runtime.run import Run
+from ooc_precision.runtime.team import Team
 from ooc_precision.solvers.glasso.problem import Candidates, Problem
-from ooc_precision.solvers.glasso.sweeps.blocks import Blocks, entry
+from ooc_precision.solvers.glasso.sweeps.blocks import SIDE, Blocks
+from ooc_precision.solvers.glasso.sweeps.entries import entry
 from ooc_precision.solvers.strongest import Strongest
 
 _LEAST_PROPOSED, _LEAST_ACCEPTED = 12, 32
@@ -38,28 +39,36 @@ class _Terms(NamedTuple):
 
 
 def propose(
-    problem: Problem, w: Blocks, rank: Array, near: float, degrees: Array, run: Run
+    problem: Problem, w: Blocks, order: Array, near: float, degrees: Array, team: Team
 ) -> Proposal:
     """Each variable's best candidates off the pattern, among those within `near` of their bound."""
-    known, pattern, p = problem.candidates, problem.pattern, problem.size
+    known, pattern, p, run = problem.candidates, problem.pattern, problem.size, team.run
     best = Strongest(np.maximum(degrees // 2, _LEAST_PROPOSED), p)
     root_penalty, n_close = np.sqrt(problem.alpha) / problem.std, 0
-    cuts = np.searchsorted(known.starts, np.arange(0, len(known.s), _TASK_PAIRS), "right") - 1
-    tasks = list(map(slice, cuts, [*cuts[1:], p]))
-    for wave in spans(len(tasks), max(2 * run.free_threads, 8 * p // _TASK_PAIRS)):
-        run.check()
-        terms = _Terms(rank, root_penalty, best.floors(), pattern.row_starts, pattern.columns)
+    # In the order of W, so that a band of its columns stays in the cache.
+    rank, own = np.argsort(order).astype(np.int32), order[w.holders.repeat(SIDE)[:p] == w.member]
+    ends = offsets(np.diff(known.starts)[own])
+    cuts = np.searchsorted(ends, np.arange(0, ends[-1], _TASK_PAIRS), "right") - 1
+    tasks = list(map(slice, cuts, [*cuts[1:], len(own)]))
+    with team.apart():
+        for wave in spans(len(tasks), max(2 * run.free_threads, 8 * p // _TASK_PAIRS)):
+            run.check()
+            terms = _Terms(rank, root_penalty, best.floors(), pattern.row_starts, pattern.columns)
 
-        def score(rows: slice, terms: _Terms = terms) -> tuple[Pairs, int]:
-            room = known.starts[rows.stop] - known.starts[rows.start]
-            out = Pairs(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room))
-            count, close = _score(w, known, terms, near, int(rows.start), int(rows.stop), *out)
-            return out.where(slice(count)), close
+            def score(part: slice, terms: _Terms = terms) -> tuple[Pairs, int]:
+                room = ends[part.stop] - ends[part.start]
+                out = Pairs(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room))
+                count, close = _score(w, known, terms, near, own[part], *out)
+                return out.where(slice(count)), close
 
-        for (rows, which, scores), close in run.map(score, tasks[wave]):
+            for (rows, which, scores), close in run.map(score, tasks[wave]):
+                n_close += close
+                for variables in (rows, known.columns[which]):
+                    best.offer(variables, which, scores)
+    for member, (theirs, close) in enumerate(team.gather((best.kept(), n_close))):
+        if member != team.rank:
+            best.offer(*theirs)
             n_close += close
-            for variables in (rows, known.columns[which]):
-                best.offer(variables, which, scores)
     kept = best.kept()
     which, first = np.unique(kept.columns, return_index=True)
     return Proposal(known.pairs(which), kept.values[first], len(which) == n_close)
@@ -84,19 +93,18 @@ def _score(
     known: Candidates,
     terms: _Terms,
     near: float,
-    first: int,
-    last: int,
+    variables: Array,
     rows: Array,
     which: Array,
     scores: Array,
 ) -> tuple[int, int]:
     """List the candidates of some rows that may be proposed. Returns that count, and the close."""
     count = close = 0
-    for i in range(first, last):
+    for i in variables:
         listed, end = terms.pattern_starts[i], terms.pattern_starts[i + 1]
         for pair in range(np.uint64(known.starts[i]), np.uint64(known.starts[i + 1])):
             j = np.uint32(known.columns[pair])
-            gap = abs(known.s[pair] - entry(w, terms.rank[i], terms.rank[j]))
+            gap = abs(known.s[pair] - entry(w, terms.rank[j], terms.rank[i]))
             score = gap - terms.root_penalty[i] * terms.root_penalty[j] + near
             if score > 0:
                 while listed < end and terms.pattern_columns[listed] < j:

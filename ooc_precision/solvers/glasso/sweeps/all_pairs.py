@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ooc_precision.covariance.pairs import Pairs
+from ooc_precision.covariance.pairs import Pairs, join
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.glasso.certificate import DENSE_SHARE, Certificate, Verdict
-from ooc_precision.solvers.glasso.sweeps import blocks
+from ooc_precision.solvers.glasso.sweeps import blocks, entries
 from ooc_precision.solvers.glasso.sweeps.blocks import AREA, SIDE
 from ooc_precision.solvers.glasso.sweeps.iterate import Iterate
 
@@ -42,25 +42,26 @@ def look_at_all_pairs(iterate: Iterate, near: float, known: KnownS, run: Run) ->
 
 def _hand_over_squares(iterate: Iterate, certificate: Certificate, known: KnownS, run: Run) -> None:
     w, order, n_bands = iterate.w, iterate.order, len(iterate.w.slots)
-    problem = iterate.problem
+    problem, team = iterate.problem, iterate.team
     worth_keeping = problem.covariance.n_samples > MANY_SAMPLES and iterate.storage.has_room_for_all
     room = math.isqrt(run.budget.share(0.5) // (_SQUARE_BYTES * AREA))
     parts = spans(n_bands, min(room, _MOST_BANDS, max(n_bands // 6, 16)))
 
     def hand_over(rows: slice, columns: slice) -> None:
         a, b = (order[part.start * SIDE : part.stop * SIDE] for part in (rows, columns))
-        shape = (SIDE * (part.stop - part.start) for part in (rows, columns))
-        square = np.empty(tuple(shape), w.values.dtype)
+        own = w.holders[columns] == w.member
+        row_bands, bands = np.arange(rows.start, rows.stop), columns.start + np.flatnonzero(own)
+        square = np.empty((SIDE * len(row_bands), SIDE * len(bands)), w.values.dtype)
 
         def unpack(strip: slice) -> None:
-            out = square[strip.start * SIDE : strip.stop * SIDE]
-            blocks.unpack(w, rows.start + strip.start, columns.start, out)
+            blocks.unpack(w, row_bands[strip], bands, square[strip.start * SIDE :])
 
-        run.map(unpack, spans(rows.stop - rows.start, 8))
-        key = a.tobytes(), b.tobytes()
-        r = known[key] if key in known else problem.rough_correlations(a, b, run)
-        certificate.add_block(a, b, square[: len(a), : len(b)], r)
-        if worth_keeping and key not in known and run.budget.fits(4 * r.nbytes + _SPARED_BYTES):
+        run.map(unpack, spans(len(row_bands), 8))
+        key, mine = (a.tobytes(), b.tobytes()), own.repeat(SIDE)[: len(b)]
+        r = known[key] if key in known else problem.own_correlations(a, b, mine, team)
+        certificate.add_own_part(a, b, mine, square[: len(a), : r.shape[1]], r, team)
+        needed = 16 * len(a) * len(b) + _SPARED_BYTES
+        if worth_keeping and key not in known and run.budget.fits(needed):
             known[key] = r.astype(np.float16)
 
     with run.phase("Checking", len(parts) * (len(parts) + 1) / 2, "blocks") as phase:
@@ -75,14 +76,15 @@ def _hand_over_entries(iterate: Iterate, certificate: Certificate, run: Run) -> 
     w, order = iterate.w, iterate.order
 
     def listed(band: int) -> Pairs:
-        room = np.count_nonzero(w.slots[band, : band + 1]) * AREA + 1
+        room = np.count_nonzero(w.slots[band, band:]) * AREA + 1
         rows, columns, values = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room)
-        count = blocks.list_above(w, band, certificate.threshold, rows, columns, values)
+        count = entries.list_above(w, band, certificate.threshold, rows, columns, values)
         return Pairs(order[rows[:count]], order[columns[:count]], values[:count].copy())
 
     with run.phase("Checking", len(w.slots), "blocks") as phase:
-        for wave in spans(len(w.slots), 16 * run.free_threads):
+        for wave in spans(len(w.slots), 16 * run.free_threads * iterate.team.size):
             run.check()
-            for entries in run.map(listed, range(wave.start, wave.stop)):
-                certificate.add_entries(entries)
+            own = wave.start + np.flatnonzero(w.holders[wave] == w.member)
+            for found in iterate.team.gather(join(run.map(listed, own))):
+                certificate.add_entries(found)
             phase.advance(wave.stop - wave.start)

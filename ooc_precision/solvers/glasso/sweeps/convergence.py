@@ -195,7 +195,7 @@ class Sweeps:
         rate = float(np.clip(self._relaxation.rate(20), 0.1, 0.999))
         left = math.log(goal / max(self.change.of_w, goal)) / math.log(rate)
         n_edges = int(np.count_nonzero(iterate.x[p:]))
-        each = sweep_seconds(p, n_edges, 2 * iterate.storage.n_entries / p)
+        each = sweep_seconds(p, n_edges, iterate.storage.fill * p)
         state = dataclasses.replace(
             self._job, problem=iterate.problem, start=iterate.x, advanced=True
         )

@@ -2,6 +2,10 @@
 
 import math
 
+import numpy as np
+
+from ooc_precision.runtime.run import Run
+from ooc_precision.runtime.team import Team, team_of
 from ooc_precision.solvers.glasso.job import BLAS_SECONDS
 from ooc_precision.solvers.glasso.sweeps.blocks import n_bands
 
@@ -10,6 +14,7 @@ _TERM_SECONDS, _ROW_SECONDS, _GRAM_SECONDS = 6e-11, 5e-6, 1.2e-8
 _MOVING_TERMS = 20  # A row's trips to memory cost as much as this many terms.
 _WATCHED_BYTES, _VARIABLE_BYTES = 200, 800
 _DISK_SLOWDOWN = 3
+_LEAST_SHARED = 1500  # With fewer variables, messages take longer than the work that they share.
 
 
 def sweep_seconds(size: float, n_edges: float, width: float) -> float:
@@ -35,3 +40,16 @@ def solve_seconds(
 
 def bytes_beside_w(size: int, n_edges: float) -> float:
     return _WATCHED_BYTES * n_edges + _VARIABLE_BYTES * size + 4 * n_bands(size) ** 2
+
+
+def team_for(size: int, run: Run) -> Team:
+    """The processes that divide a W among them."""
+    return team_of(run) if size >= _LEAST_SHARED else Team(run)
+
+
+def workers(bytes_each: int, n_tasks: int, run: Run) -> int:
+    """Threads that have both work and room."""
+    wanted = max(min(run.free_threads, n_tasks), 1)
+    if wanted * bytes_each < 2**25:
+        return wanted
+    return int(np.clip(run.budget.share(0.5) // bytes_each, 1, wanted))

@@ -12,11 +12,13 @@ from ooc_precision.covariance.pairs import Pairs
 from ooc_precision.linalg import lanes
 from ooc_precision.runtime.arrays import Array, mirror_lower, spans
 from ooc_precision.solvers.glasso.job import BLAS_SECONDS, Job
-from ooc_precision.solvers.glasso.sweeps import admission, blocks
-from ooc_precision.solvers.glasso.sweeps.cost import bytes_beside_w, sweep_seconds
+from ooc_precision.solvers.glasso.sweeps import admission, blocks, entries
+from ooc_precision.solvers.glasso.sweeps.cost import bytes_beside_w, sweep_seconds, team_for
 from ooc_precision.solvers.glasso.sweeps.graph import Graph, graph_of
+from ooc_precision.solvers.glasso.sweeps.groups import Coefficients
 from ooc_precision.solvers.glasso.sweeps.rows import Pace
 from ooc_precision.solvers.glasso.sweeps.schedule import (
+    MOST_MEMBERS,
     Schedule,
     arrange,
     group_rows,
@@ -24,12 +26,12 @@ from ooc_precision.solvers.glasso.sweeps.schedule import (
     separated,
 )
 from ooc_precision.solvers.glasso.sweeps.storage import Storage
-from ooc_precision.solvers.glasso.sweeps.sweep import Coefficients, Sweep
+from ooc_precision.solvers.glasso.sweeps.sweep import Sweep
 
 _SAMPLED_ROWS = 32
 _RESTLESS_SHARE = 0.15  # of the largest change
 _SWEEPS_SAVED = 3  # by the W of a start
-_EXCHANGED_ENTRIES = 10**6  # between two looks at the clock
+_EXCHANGED_ENTRIES = 2 * 10**6  # between two looks at the clock
 
 
 class Change(NamedTuple):
@@ -58,7 +60,8 @@ class Iterate:
         x = job.problem.identity() if job.start is None else job.start
         self.problem, self.x = job.problem.restricted(x[p:] != 0, x)
         spared = bytes_beside_w(p, job.shape.likely_edges)
-        self.storage, self._run = Storage(p, dtype, spared, run.budget, cleanup), run
+        self.team, self._run = team_for(p, run), run
+        self.storage = Storage(p, dtype, spared, self.team, cleanup)
         self.rank = self.order = np.arange(p, dtype=np.int32)
         self._buffers, self._schur, self._scheduled_entries = lanes.Buffers(), np.ones(p), 0
         self._moves, self._moved_pattern = np.zeros(len(self.x)), self.problem.pattern
@@ -69,7 +72,8 @@ class Iterate:
         order, self.by_colour = arrange(strongest.pattern, weights, all_held)
         self._place(order)
         known = None if job.start is None else self._inverse_of_start(spared)
-        self.storage.make_room(whole=self.by_colour is not None or known is not None)
+        whole = self.by_colour is not None or known is not None
+        self.storage.make_room(whole, worth_mirroring=all_held and p > MOST_MEMBERS)
         if known is not None and self.storage.has_room_for_all:
             blocks.load_square(self.w, known[np.ix_(self.order, self.order)])
             self._schur, proposal = 1 / self.x[self.order], self._propose(0.0)
@@ -86,7 +90,7 @@ class Iterate:
         p, graph = self.problem.size, self.graph(self.slack() < near)
         beta = self._beta(graph)
         found = Coefficients(beta, self._schur.copy(), np.zeros(p))
-        sweep = Sweep(self.w, graph, self._schedule(graph), self._buffers, self._run)
+        sweep = Sweep(self.storage, graph, self._schedule(graph), self._buffers, self.team)
         steps = sweep.apply(found, pace, negligible, on_batch)
         self.storage.require_intact()
         if not math.isfinite(sum(steps) + found.schur.sum()):
@@ -121,12 +125,10 @@ class Iterate:
         assert self.by_colour is not None
         p, graph = self.problem.size, self.graph(np.zeros(1, bool))
         firsts, seconds = recolouring(graph, self._beta(graph), self.by_colour)
+        moved = np.arange(p)
         for part in spans(len(firsts), _EXCHANGED_ENTRIES // p):
             self._run.check()
-            blocks.exchange(self.w, p, firsts[part], seconds[part])
-        moved = np.arange(p)
-        for a, b in zip(firsts, seconds, strict=True):
-            moved[a], moved[b] = moved[b], moved[a]
+            moved = moved[self._exchange(firsts[part], seconds[part])]
         self._place(self.order[moved])
         self._schur = self._schur[moved]
 
@@ -138,8 +140,12 @@ class Iterate:
     def w_on_edges(self) -> Array:
         pattern = self.problem.pattern
         out = np.empty(pattern.n_edges)
-        blocks.look_up(self.w, self.rank, pattern.rows, pattern.columns, out)
-        return out
+
+        def fill(part: slice) -> None:
+            entries.look_up(self.w, self.rank, pattern.rows[part], pattern.columns[part], out[part])
+
+        self._run.map(fill, spans(len(out), 2**16))
+        return self.team.sum(out)
 
     def slack(self) -> Array:
         p = self.problem.size
@@ -162,16 +168,36 @@ class Iterate:
     def sample(self, threshold: float) -> Sample:
         p = self.problem.size
         drawn = np.random.default_rng(0).integers(p, size=_SAMPLED_ROWS)
-        masses = np.empty((2, _SAMPLED_ROWS))
         best_explained = np.resize(np.argsort(self._schur), _SAMPLED_ROWS)
-        above = blocks.sample_rows(self.w, drawn, threshold, masses[0])
-        blocks.sample_rows(self.w, best_explained, threshold, masses[1])
-        return Sample(float(masses.max()), above / len(drawn) / p)
+        sizes = abs(self._own_part_of(np.append(drawn, best_explained)))
+        above = np.count_nonzero(sizes[: len(drawn)] > threshold)
+        totals = self.team.sum(np.append(sizes.sum(axis=1, dtype=float), above))
+        return Sample(float(totals[:-1].max()), totals[-1] / len(drawn) / p)
 
     def release(self) -> None:
         """Free W."""
         self.storage.release()
         del self._buffers
+
+    def _own_part_of(self, rows: Array) -> Array:
+        """Rows of W, with zeros in the columns of other members."""
+        w, own = self.w, blocks.own_bands(self.w)
+        out = np.zeros((len(rows), len(w.slots) * blocks.SIDE), w.values.dtype)
+        parts = spans(len(own), 64)
+        self._run.map(lambda part: entries.read_row_bands(w, rows, own[part], out), parts)
+        return out
+
+    def _exchange(self, firsts: Array, seconds: Array) -> Array:
+        """Let pairs of variables change places in turn. Returns where each now comes from."""
+        moved = np.arange(len(self.w.slots) * blocks.SIDE)
+        for a, b in zip(firsts, seconds, strict=True):
+            moved[a], moved[b] = moved[b], moved[a]
+        rows, bands = np.union1d(firsts, seconds), np.arange(len(self.w.slots))
+        values = self.team.sum(self._own_part_of(moved[rows]))
+        values[:, rows] = values[:, moved[rows]]
+        parts = spans(len(bands), 64)
+        self._run.map(lambda part: entries.write_rows(self.w, rows, bands[part], values), parts)
+        return moved[: self.problem.size]
 
     def _inverse_of_start(self, spared: float) -> Array | None:
         """With a unit diagonal. None if it costs more than the sweeps that it saves."""
@@ -212,7 +238,7 @@ class Iterate:
         return pattern.row_sums(self.x[pattern.size :] != 0).astype(np.int64)
 
     def _propose(self, near: float) -> admission.Proposal:
-        return admission.propose(self.problem, self.w, self.rank, near, self._degrees(), self._run)
+        return admission.propose(self.problem, self.w, self.order, near, self._degrees(), self.team)
 
     def _accept(self, proposal: admission.Proposal) -> bool:
         taken = admission.accepted(proposal, self._degrees())

@@ -1,7 +1,7 @@
 """Combinations of rows, found on small copies of W, are applied to all its other columns.
 
-Bands of columns are independent, so threads share them. Each works on a panel that holds the
-blocks of the rows that are read, and after them those of the rows that are written.
+Bands of columns are independent, so threads and ranks share them. Each works on a panel that holds
+the blocks of the rows that are read, and after them those of the rows that are written.
 """
 
 from typing import NamedTuple
@@ -11,8 +11,9 @@ import numpy as np
 from ooc_precision.linalg import lanes
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.jit import bare_kernel
-from ooc_precision.solvers.glasso.sweeps import blocks
+from ooc_precision.solvers.glasso.sweeps import blocks, parcels
 from ooc_precision.solvers.glasso.sweeps.blocks import ALL_ROWS, AREA, SIDE, Blocks
+from ooc_precision.solvers.glasso.sweeps.parcels import Outbox
 
 #: With M the combinations, W becomes MWMᵀ. Where both the row and the column are in the batch that
 #: takes two steps, and all else is done between them.
@@ -98,13 +99,15 @@ def lay_out(batch: Batch, terms: Terms, layout: Layout, last_run: Array) -> int:
 class Progress(NamedTuple):
     """What the threads of one step share."""
 
-    #: The next band to take, and the end.
+    #: The bands of columns, and the next to take.
+    columns: Array
     tickets: Array
     #: The batch's own square after the first of its two steps, and which blocks are not zero.
     halfway: Array
     has_halfway: Array
     #: For each band of columns, the largest change and the sum of squared changes.
     changes: Array
+    outbox: Outbox
 
 
 @bare_kernel
@@ -134,6 +137,27 @@ def _take_from_groups(batch: Batch, band: int, columns: int, block: Array) -> No
 
 
 @bare_kernel
+def _put(
+    w: Blocks, band: int, columns: int, block: Array, negligible: float, shared: Progress
+) -> None:
+    """Store a block and its mirror image, unless it is new and negligible."""
+    turned = lanes.on_stack(block)
+    if band < columns or (w.mirrored and band > columns):
+        blocks.transpose(block, np.int64(0), turned, np.int64(0), ALL_ROWS)
+    held = block if w.mirrored or band >= columns else turned
+    peak, squares = blocks.change_to(w, band, columns, held)
+    if peak <= negligible and w.slots[columns, band] == 0:
+        return
+    shared.changes[columns, 0] = max(shared.changes[columns, 0], peak)
+    shared.changes[columns, 1] += squares
+    blocks.store(w, band, columns, held, True)
+    if w.holders[band] != w.member:
+        parcels.post(shared.outbox, w.holders[band], columns, band, turned)
+    elif w.mirrored and band != columns:
+        blocks.store(w, columns, band, turned, False)
+
+
+@bare_kernel
 def replay(
     w: Blocks,
     batch: Batch,
@@ -144,16 +168,14 @@ def replay(
     shared: Progress,
     panel: Panel,
 ) -> None:
-    """Take bands of columns until none is left."""
-    n_own, values, spare = len(batch.bands), panel.values, lanes.on_stack(w.values)
-    while True:
+    """Take bands of columns until none is left, or the outbox is full."""
+    n_own, values = len(batch.bands), panel.values
+    while not parcels.is_full(shared.outbox):
         ticket = lanes.take_number(shared.tickets)
-        if ticket >= shared.tickets[1]:
-            return
-        columns = ticket if step == OUTSIDE else batch.bands[ticket]
-        own, largest, total = batch.band_places[columns], 0.0, 0.0
-        if step == OUTSIDE and own >= 0:
-            continue
+        if ticket >= len(shared.columns):
+            break
+        columns = shared.columns[ticket]
+        own = batch.band_places[columns]
         for run in range(len(batch.run_starts) - 1):
             first, last = batch.run_starts[run], batch.run_starts[run + 1]
             idle = step == INSIDE and last <= own
@@ -205,10 +227,5 @@ def replay(
                     if band < columns:
                         continue
                     _take_from_groups(batch, band, columns, block)
-                if band < columns:
-                    block = spare
-                    blocks.transpose(values, at, block, np.int64(0), ALL_ROWS)
-                peak, squares = blocks.put(w, band, columns, block, negligible)
-                largest, total = max(largest, peak), total + squares
-        shared.changes[columns, 0] = max(shared.changes[columns, 0], largest)
-        shared.changes[columns, 1] += total
+                _put(w, band, columns, block, negligible, shared)
+    lanes.end_streams()

@@ -4,16 +4,15 @@ import math
 
 import numpy as np
 
-from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.glasso.sweeps import inverse
 from ooc_precision.solvers.glasso.sweeps.iterate import Iterate
 
 _CORRECTED = 0.003  # Pairs this near to their bounds get their W to second order.
 
 
-def compare_inverse(iterate: Iterate, run: Run) -> inverse.Inverse:
+def compare_inverse(iterate: Iterate) -> inverse.Inverse:
     graph = iterate.graph(iterate.slack() < _CORRECTED)
-    return inverse.compare(iterate.w, graph, iterate.x, iterate.order, run)
+    return inverse.compare(iterate.w, graph, iterate.x, iterate.order, iterate.team)
 
 
 def of_watched_pairs(iterate: Iterate, found: inverse.Inverse) -> float:

@@ -25,7 +25,7 @@ _MOST_FAILED_CHECKS = 8
 
 def _certify(sweeps: Sweeps, job: Job, phase: Phase) -> float:
     """Sweep until the bound on the violations, which is returned, is within the tolerance."""
-    iterate, tol, run = sweeps.iterate, job.control.tol, job.control.run
+    iterate, tol = sweeps.iterate, job.control.tol
     aim = tol
     # Where W reaches far, it makes edges of pairs that the screen left out. Find them early.
     if job.shape.width >= job.problem.size:
@@ -37,7 +37,7 @@ def _certify(sweeps: Sweeps, job: Job, phase: Phase) -> float:
             if sweeps.unwatched < -iterate.problem.safe_w / 4 or sweeps.look_at_all_pairs() <= aim:
                 break
         sweeps.settle(phase)
-        found = residual.compare_inverse(iterate, run)
+        found = residual.compare_inverse(iterate)
         watched = residual.of_watched_pairs(iterate, found)
         if sweeps.unwatched + found.distance > tol and (watched <= tol or sweeps.exhausted):
             sweeps.look_at_all_pairs()
@@ -103,8 +103,11 @@ def _n_bytes(job: Job) -> float:
 
 def _seconds(job: Job, best: float) -> float:
     shape, problem = job.shape, job.problem
-    room = job.control.run.budget.free() - _n_bytes(job)
-    if (on_disk := 2 * problem.size * shape.width - room) > 0 and not _disk_holds(on_disk, job):
+    # A team holds both triangles, so two members have the room of one.
+    share = min(2 / cost.team_for(problem.size, job.control.run).size, 1)
+    room = (job.control.run.budget.free() - _n_bytes(job)) / share
+    on_disk = share * (2 * problem.size * shape.width - room)
+    if on_disk > 0 and not _disk_holds(on_disk, job):
         return math.inf
     sizes = problem.size, shape.likely_edges, shape.width
     return cost.solve_seconds(*sizes, shape.coupling, problem.covariance.n_samples, room)

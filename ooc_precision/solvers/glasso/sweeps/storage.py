@@ -8,9 +8,9 @@ import numpy as np
 
 from ooc_precision.linalg import lanes
 from ooc_precision.runtime.arrays import Array
-from ooc_precision.runtime.memory import Budget
+from ooc_precision.runtime.team import Team
 from ooc_precision.solvers.glasso.sweeps import blocks
-from ooc_precision.solvers.glasso.sweeps.blocks import AREA
+from ooc_precision.solvers.glasso.sweeps.blocks import AREA, Blocks
 
 
 class OutOfRoom(Exception):
@@ -18,58 +18,79 @@ class OutOfRoom(Exception):
 
 
 class Storage:
-    """`spared` bytes of the budget are left to others."""
+    """`spared` bytes of the budget are left to others. Every member gets the same answers."""
 
     def __init__(
-        self, size: int, dtype: Any, spared: float, budget: Budget, cleanup: contextlib.ExitStack
+        self, size: int, dtype: Any, spared: float, team: Team, cleanup: contextlib.ExitStack
     ) -> None:
-        self._size, self._spared, self._budget, self._cleanup = size, spared, budget, cleanup
-        bands = blocks.n_bands(size)
-        self.w = blocks.identity(size, lanes.aligned(AREA * (bands + 1), dtype), -1, False)
+        self._size, self._spared, self._team, self._cleanup = size, spared, team, cleanup
+        self._bands = blocks.n_bands(size)
+        self._most_columns = -(-self._bands // team.size)
+        values = lanes.aligned(AREA * (self._most_columns + 1), dtype)
+        self._begin(values, -1, team.size > 1, whole=False)
 
-    def make_room(self, whole: bool) -> None:
+    def make_room(self, whole: bool, worth_mirroring: bool) -> None:
         """Begin again at the identity, which can now grow. A `whole` W has all its blocks."""
-        values, file = self._reserve(self.w.values.dtype), -1
-        if missing := AREA * blocks.most_slots(self._size) - len(values):
+        dtype, file, mirrored = self.w.values.dtype, -1, self._team.size > 1
+        mirrored |= worth_mirroring and self._room(dtype) >= self._most_slots(True)
+        values = self._reserve(dtype, mirrored)
+        if missing := AREA * self._most_slots(mirrored) - len(values):
             with contextlib.suppress(OSError):  # Without a file, W has to fit in memory.
                 scratch = self._cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
                 scratch.truncate(missing * values.itemsize if whole else 0)
                 file = scratch.fileno()
-        self.w = blocks.identity(self._size, values, file, whole)
+        self._begin(values, file, mirrored, whole)
 
     @property
     def n_entries(self) -> int:
-        """In one triangle."""
-        return int(self.w.state[0]) * AREA
+        """Of all members."""
+        return int(self._used.sum()) * AREA
 
     @property
     def fill(self) -> float:
         """The share of W that is held."""
-        return self.w.state[0] / blocks.most_slots(self._size)
+        bands = self._bands
+        whole = bands * bands if self.w.mirrored else bands * (bands + 1) // 2
+        return int(self._used.sum() - len(self._used)) / whole
 
     @property
     def has_room_for_all(self) -> bool:
-        return len(self.w.values) == AREA * blocks.most_slots(self._size)
+        return len(self.w.values) == AREA * self._most_slots(self.w.mirrored)
 
     def require_intact(self) -> None:
-        """Refuse to go on if a block could not be written or read."""
-        if self.w.state[1]:
+        """Count the blocks, and refuse to go on if one could not be written or read."""
+        self._used, failed = np.array(self._team.gather(self.w.state)).T
+        if failed.any():
             raise OutOfRoom
 
     def widen(self) -> None:
         """Go on in float64."""
-        count = self.n_entries
-        values = self._reserve(np.float64)
-        if count > min(len(self.w.values), len(values)):
+        values = self._reserve(np.float64, self.w.mirrored)
+        if self._used.max() * AREA > min(len(self.w.values), len(values)):
             raise OutOfRoom
+        count = self.w.state[0] * AREA
         values[:count] = self.w.values[:count]
         self.w = self.w._replace(values=values)
 
     def release(self) -> None:
         del self.w
 
-    def _reserve(self, dtype: Any) -> Array:
+    def _begin(self, values: Array, file: int, mirrored: bool, whole: bool) -> None:
+        slots, state = np.zeros((self._bands, self._bands), np.int32), np.zeros(2, np.int64)
+        holders = np.arange(self._bands) % self._team.size
+        self.w = Blocks(slots, values, file, state, mirrored, holders, self._team.rank)
+        blocks.to_identity(self.w, self._size, whole)
+        self.require_intact()
+
+    def _most_slots(self, mirrored: bool) -> int:
+        bands = self._bands
+        return (self._most_columns * bands if mirrored else bands * (bands + 1) // 2) + 1
+
+    def _room(self, dtype: Any) -> int:
+        free = self._team.run.budget.free()
+        return int(free - self._spared) // (AREA * np.dtype(dtype).itemsize)
+
+    def _reserve(self, dtype: Any, mirrored: bool) -> Array:
         """Its pages count only once they are written to."""
-        room = int(self._budget.free() - self._spared) // (AREA * np.dtype(dtype).itemsize)
-        least, most = blocks.n_bands(self._size) + 1, blocks.most_slots(self._size)
-        return lanes.aligned(AREA * min(max(room, least), most), dtype)
+        slots = min(max(self._room(dtype), self._most_columns + 1), self._most_slots(mirrored))
+        return lanes.aligned(AREA * slots, dtype)

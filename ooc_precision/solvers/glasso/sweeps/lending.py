@@ -1,0 +1,90 @@
+"""The entries of a group's square, from the members that hold their columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ooc_precision.linalg import lanes
+from ooc_precision.runtime.arrays import Array, offsets
+from ooc_precision.runtime.jit import bare_kernel
+from ooc_precision.runtime.team import Team
+from ooc_precision.solvers.glasso.sweeps.blocks import SIDE, Blocks
+from ooc_precision.solvers.glasso.sweeps.entries import gather_line
+from ooc_precision.solvers.glasso.sweeps.graph import Groups
+
+
+class Loan(NamedTuple):
+    #: For each group and each member, where its part of the lower triangle starts, row by row.
+    starts: Array
+    values: Array
+
+
+def no_loan(w: Blocks) -> Loan:
+    return Loan(np.empty((0, 0), np.int64), w.values[:0])
+
+
+def borrow(
+    w: Blocks, groups: Groups, shares: list[Array], buffers: lanes.Buffers, team: Team
+) -> Loan:
+    """For the groups of this member, where `shares` has those of each."""
+    everyone, bounds = np.concatenate(shares), offsets(np.array(list(map(len, shares))))
+    counts = np.zeros((len(everyone), team.size), np.int64)
+    _count(w, groups, everyone, counts)
+    starts, own = offsets(counts[:, team.rank]), counts[bounds[team.rank] : bounds[team.rank + 1]]
+    lent, tickets = buffers.take("lent", starts[-1], w.values.dtype), np.zeros(1, np.int64)
+    most = int(np.diff(groups.member_starts)[everyone].max())
+
+    def lend(_: int) -> None:
+        space = np.empty(most, np.uint32), np.empty(most, np.uint64)
+        _lend(w, groups, everyone, starts, tickets, lent, *space)
+
+    team.run.map(lend, range(team.run.free_threads))
+    parts = team.trade(np.split(lent, starts[bounds[1:-1]]))
+    values = np.concatenate(parts, out=buffers.take("borrowed", own.sum(), lent.dtype))
+    return Loan(offsets(own.T.ravel())[:-1].reshape(own.T.shape).T.copy(), values)
+
+
+@bare_kernel
+def _count(w: Blocks, groups: Groups, chosen: Array, counts: Array) -> None:
+    for number in range(len(chosen)):
+        end = groups.member_starts[chosen[number] + 1]
+        for at in range(groups.member_starts[chosen[number]], end):
+            counts[number, w.holders[groups.members[at] // SIDE]] += end - at
+
+
+@bare_kernel
+def _lend(
+    w: Blocks,
+    groups: Groups,
+    chosen: Array,
+    starts: Array,
+    tickets: Array,
+    out: Array,
+    columns: Array,
+    positions: Array,
+) -> None:
+    while True:
+        ticket = lanes.take_number(tickets)
+        if ticket >= len(chosen):
+            return
+        group, at, count = chosen[ticket], starts[ticket], 0
+        for i in groups.members[groups.member_starts[group] : groups.member_starts[group + 1]]:
+            columns[count] = i
+            count += w.holders[i // SIDE] == w.member
+            gather_line(w, i, columns[:count], out, at, positions)
+            at += count
+
+
+@bare_kernel
+def spread_out(
+    w: Blocks, members: Array, loan: Loan, group: int, square: Array, stride: int, places: Array
+) -> None:
+    """Fill the lower triangle of a square."""
+    for holder in range(loan.starts.shape[1]):
+        at, count = np.uint64(loan.starts[group, holder]), np.uint64(0)
+        for a in range(len(members)):
+            places[count], line = a, np.uint64(a * stride)
+            count += np.uint64(w.holders[members[a] // SIDE] == holder)
+            for b in range(count):
+                square[line + places[b]] = loan.values[at + b]
+            at += count
