@@ -12,7 +12,7 @@ from ooc_precision.runtime import kernel_cache
 from ooc_precision.solvers.glasso.sweeps import (
     blocks,
     convergence,
-    iterate,
+    cost,
     replay,
     residual,
     schedule,
@@ -32,6 +32,7 @@ def states(monkeypatch):
         blocks.unpack(state.w, *[np.arange(len(state.w.slots))] * 2, w)
         t, found = state.problem.pattern.dense(state.x), compare(state)
         facts = {
+            "mirrored": state.w.mirrored,
             "fill": state.storage.fill,
             "on_disk": state.storage.n_entries > len(state.w.values),
         }
@@ -40,7 +41,6 @@ def states(monkeypatch):
         return found
 
     monkeypatch.setattr(schedule, "MOST_MEMBERS", 150)
-    monkeypatch.setattr(iterate, "MOST_MEMBERS", 150)
     monkeypatch.setattr(residual, "compare_inverse", record)
     return seen
 
@@ -61,6 +61,16 @@ def test_both_schedules_reach_the_optimum(states, monkeypatch, x, alpha, by_colo
     monkeypatch.setattr(schedule, "_CLUSTERED_REACH", 0 if by_colour else np.inf)
     certified(x, alpha)
     assert states[-1]["by_colour"] == by_colour
+
+
+@pytest.mark.parametrize("by_colour", [False, True])
+def test_both_triangles_give_the_estimate_of_one(states, monkeypatch, by_colour):
+    monkeypatch.setattr(schedule, "_CLUSTERED_REACH", 0 if by_colour else np.inf)
+    expected = certified(HUBS, 0.4).precision_
+    assert not states[-1]["mirrored"]
+    monkeypatch.setattr(cost, "_LEAST_MIRRORED", 0)
+    assert abs(certified(HUBS, 0.4).precision_ - expected).max() < 1e-9
+    assert states[-1]["mirrored"]
 
 
 def test_colours_that_do_not_settle_give_way_to_exact_batches(states, monkeypatch):

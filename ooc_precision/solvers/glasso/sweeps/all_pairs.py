@@ -10,12 +10,11 @@ from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.glasso.certificate import DENSE_SHARE, Certificate, Verdict
 from ooc_precision.solvers.glasso.sweeps import blocks, entries
 from ooc_precision.solvers.glasso.sweeps.blocks import AREA, SIDE
+from ooc_precision.solvers.glasso.sweeps.cost import MANY_SAMPLES
 from ooc_precision.solvers.glasso.sweeps.iterate import Iterate
 
 _LEAST_NEAR = 2e-4
 _MOST_BANDS, _SQUARE_BYTES = 48, 14
-#: With more samples than this, forming S again costs more than a few sweeps.
-MANY_SAMPLES = 400
 _SPARED_BYTES = 2**26
 
 #: Blocks of correlations from an earlier look, by their rows and columns.

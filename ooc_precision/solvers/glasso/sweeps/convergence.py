@@ -10,7 +10,7 @@ import numpy as np
 from ooc_precision.runtime.progress import Phase
 from ooc_precision.solvers.glasso.job import Job, Rival
 from ooc_precision.solvers.glasso.sweeps import all_pairs
-from ooc_precision.solvers.glasso.sweeps.cost import sweep_seconds
+from ooc_precision.solvers.glasso.sweeps.cost import MANY_SAMPLES, sweep_seconds
 from ooc_precision.solvers.glasso.sweeps.iterate import Change, Iterate
 from ooc_precision.solvers.glasso.sweeps.relaxation import Relaxation
 from ooc_precision.solvers.glasso.sweeps.rows import Pace
@@ -75,9 +75,9 @@ class Sweeps:
         self._fineness, self._negligible = self._fineness / 3, self._negligible / 3
         self._stalls.reset()
 
-    def until(self, aim: float, phase: Phase) -> None:
+    def until(self, aim: float, phase: Phase, most: float = math.inf) -> None:
         """Sweep at least once, until the estimate should be within `aim` once it has settled."""
-        while not self.exhausted:
+        while not self.exhausted and self.count < most:
             stuck = self._stalls.too_many and self.change.of_w < 1e-4
             if self.iterate.w.values.dtype == np.float32 and (stuck or aim < FINEST_FLOAT32):
                 self.iterate.storage.widen()
@@ -116,7 +116,7 @@ class Sweeps:
         self.iterate.watch(verdict.pairs)
         self.unwatched, self._admit_below = verdict.rest, 0
         # New edges bring others after them.
-        cheap = self._known_s or self._job.problem.covariance.n_samples <= all_pairs.MANY_SAMPLES
+        cheap = self._known_s or self._job.problem.covariance.n_samples <= MANY_SAMPLES
         wait = _SWEEPS_BETWEEN_LOOKS if verdict.worst > _ADMITTED else _SWEEPS_BETWEEN_IDLE_LOOKS
         self._look_again_at = self.count + wait if cheap else math.inf
         if verdict.worst > self.change.of_w:

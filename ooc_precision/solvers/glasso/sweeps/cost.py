@@ -6,14 +6,17 @@ import numpy as np
 
 from ooc_precision.runtime.run import Run
 from ooc_precision.runtime.team import Team, team_of
-from ooc_precision.solvers.glasso.job import BLAS_SECONDS
-from ooc_precision.solvers.glasso.sweeps.blocks import n_bands
+from ooc_precision.solvers.glasso.job import BLAS_SECONDS, Job
+from ooc_precision.solvers.glasso.sweeps.blocks import SIDE, n_bands
 
 # A term of a row for each column; a row; and an entry of a row's Gram matrix.
 _TERM_SECONDS, _ROW_SECONDS, _GRAM_SECONDS = 6e-11, 5e-6, 1.2e-8
 _MOVING_TERMS = 20  # A row's trips to memory cost as much as this many terms.
 _WATCHED_BYTES, _VARIABLE_BYTES = 200, 800
 _DISK_SLOWDOWN = 3
+#: With more samples than this, forming S again costs more than a few sweeps.
+MANY_SAMPLES = 400
+_LEAST_MIRRORED = 1500  # A smaller W stays in the cache, where one triangle is as quick.
 _LEAST_SHARED = 1500  # With fewer variables, messages take longer than the work that they share.
 
 
@@ -40,6 +43,15 @@ def solve_seconds(
 
 def bytes_beside_w(size: int, n_edges: float) -> float:
     return _WATCHED_BYTES * n_edges + _VARIABLE_BYTES * size + 4 * n_bands(size) ** 2
+
+
+def entries_to_mirror(job: Job) -> float:
+    """The room in which both triangles of W pay: none goes to disk, and S can still be kept."""
+    side = SIDE * n_bands(job.problem.size)
+    if side < _LEAST_MIRRORED:
+        return math.inf
+    keeps_s = job.problem.covariance.n_samples > MANY_SAMPLES
+    return side * min(side, 3 * job.shape.width) * (1.3 if keeps_s else 1.01)
 
 
 def team_for(size: int, run: Run) -> Team:

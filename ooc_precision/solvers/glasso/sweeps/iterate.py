@@ -13,12 +13,16 @@ from ooc_precision.linalg import lanes
 from ooc_precision.runtime.arrays import Array, mirror_lower, spans
 from ooc_precision.solvers.glasso.job import BLAS_SECONDS, Job
 from ooc_precision.solvers.glasso.sweeps import admission, blocks, entries
-from ooc_precision.solvers.glasso.sweeps.cost import bytes_beside_w, sweep_seconds, team_for
+from ooc_precision.solvers.glasso.sweeps.cost import (
+    bytes_beside_w,
+    entries_to_mirror,
+    sweep_seconds,
+    team_for,
+)
 from ooc_precision.solvers.glasso.sweeps.graph import Graph, graph_of
 from ooc_precision.solvers.glasso.sweeps.groups import Coefficients
 from ooc_precision.solvers.glasso.sweeps.rows import Pace
 from ooc_precision.solvers.glasso.sweeps.schedule import (
-    MOST_MEMBERS,
     Schedule,
     arrange,
     group_rows,
@@ -73,7 +77,7 @@ class Iterate:
         self._place(order)
         known = None if job.start is None else self._inverse_of_start(spared)
         whole = self.by_colour is not None or known is not None
-        self.storage.make_room(whole, worth_mirroring=all_held and p > MOST_MEMBERS)
+        self.storage.make_room(whole, entries_to_mirror(job))
         if known is not None and self.storage.has_room_for_all:
             blocks.load_square(self.w, known[np.ix_(self.order, self.order)])
             self._schur, proposal = 1 / self.x[self.order], self._propose(0.0)

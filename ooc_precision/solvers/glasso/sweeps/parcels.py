@@ -12,7 +12,7 @@ from ooc_precision.solvers.glasso.sweeps import blocks
 from ooc_precision.solvers.glasso.sweeps.blocks import ALL_ROWS, AREA, Blocks
 
 _BLOCKS_PER_TRADE = 2048  # So few stay in the cache until they are sent.
-_BLOCKS_PER_TASK = 512
+_LEAST_PER_MEMBER, _BLOCKS_PER_TASK = 256, 512
 
 
 class Outbox(NamedTuple):
@@ -27,7 +27,7 @@ class Outbox(NamedTuple):
 
 def outbox(team: Team, spare: int, dtype: Any, buffers: lanes.Buffers) -> Outbox:
     """Work that is under way may add `spare` blocks for each member."""
-    enough = max(_BLOCKS_PER_TRADE // max(team.size - 1, 1), 256)
+    enough = max(_BLOCKS_PER_TRADE // max(team.size - 1, 1), _LEAST_PER_MEMBER)
     room = enough + spare if team.size > 1 else 0
     values = buffers.take("outbox", team.size * room * AREA, dtype)
     bands = np.empty((team.size, room, 2), np.int64)

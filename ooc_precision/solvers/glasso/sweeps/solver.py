@@ -20,6 +20,7 @@ from ooc_precision.solvers.glasso.sweeps.convergence import FINEST_FLOAT32, Give
 from ooc_precision.solvers.glasso.sweeps.storage import OutOfRoom
 
 _ROUGH = 1.5e-2  # the error down to which the edges are still being found
+_ROUGH_SWEEPS = 7  # W may take far longer to settle, and would start again with each new edge.
 _MOST_FAILED_CHECKS = 8
 
 
@@ -29,7 +30,7 @@ def _certify(sweeps: Sweeps, job: Job, phase: Phase) -> float:
     aim = tol
     # Where W reaches far, it makes edges of pairs that the screen left out. Find them early.
     if job.shape.width >= job.problem.size:
-        sweeps.until(max(_ROUGH, tol), phase)
+        sweeps.until(max(_ROUGH, tol), phase, most=_ROUGH_SWEEPS)
         sweeps.look_at_all_pairs()
     for failed in range(_MOST_FAILED_CHECKS):
         while not sweeps.exhausted:

@@ -29,10 +29,13 @@ class Storage:
         values = lanes.aligned(AREA * (self._most_columns + 1), dtype)
         self._begin(values, -1, team.size > 1, whole=False)
 
-    def make_room(self, whole: bool, worth_mirroring: bool) -> None:
-        """Begin again at the identity, which can now grow. A `whole` W has all its blocks."""
+    def make_room(self, whole: bool, to_mirror: float) -> None:
+        """Begin again at the identity, which can now grow. A `whole` W has all its blocks.
+
+        A team holds both triangles, and so does a process that has room for `to_mirror` entries.
+        """
         dtype, file, mirrored = self.w.values.dtype, -1, self._team.size > 1
-        mirrored |= worth_mirroring and self._room(dtype) >= self._most_slots(True)
+        mirrored |= AREA * self._room(dtype) > to_mirror
         values = self._reserve(dtype, mirrored)
         if missing := AREA * self._most_slots(mirrored) - len(values):
             with contextlib.suppress(OSError):  # Without a file, W has to fit in memory.
