@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_precision.covariance.base import Covariance
+from ooc_precision.covariance.own_columns import own_correlations
 from ooc_precision.covariance.pairs import Pairs
 from ooc_precision.linalg.pattern import Pattern, find_in_rows
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.run import Run
-from ooc_precision.runtime.team import Team
 
 _DOMINANCE = 0.95
 
@@ -77,11 +77,10 @@ class Problem:
     def rough_correlations(self, rows: Array, columns: Array, run: Run) -> Array:
         return self.covariance.rough_correlations(self.indices[rows], self.indices[columns], run)
 
-    def own_correlations(self, rows: Array, columns: Array, mine: Array, team: Team) -> Array:
-        if team.size == 1:
-            return self.rough_correlations(rows, columns, team.run)
-        ends = self.indices[rows], self.indices[columns]
-        return self.covariance.own_correlations(*ends, mine, team.run)
+    def own_correlations(self, rows: Array, columns: Array, mine: Array, run: Run) -> Array:
+        return own_correlations(
+            self.covariance, self.indices[rows], self.indices[columns], mine, run
+        )
 
     @functools.cached_property
     def safe_w(self) -> float:

@@ -57,7 +57,7 @@ def _hand_over_squares(iterate: Iterate, certificate: Certificate, known: KnownS
 
         run.map(unpack, spans(len(row_bands), 8))
         key, mine = (a.tobytes(), b.tobytes()), own.repeat(SIDE)[: len(b)]
-        r = known[key] if key in known else problem.own_correlations(a, b, mine, team)
+        r = known[key] if key in known else problem.own_correlations(a, b, mine, run)
         certificate.add_own_part(a, b, mine, square[: len(a), : r.shape[1]], r, team)
         needed = 16 * len(a) * len(b) + _SPARED_BYTES
         if worth_keeping and key not in known and run.budget.fits(needed):
