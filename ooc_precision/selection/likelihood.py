@@ -14,12 +14,21 @@ from scipy.sparse.csgraph import connected_components
 
 from ooc_precision.covariance.base import Covariance
 from ooc_precision.graph.network import Edges
+from ooc_precision.linalg import lanes
 from ooc_precision.runtime.arrays import Array, offsets
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.runtime.run import Run
 from ooc_precision.selection.chance import effective_samples
 from ooc_precision.selection.problem import on_support
+from ooc_precision.solvers.glasso.sweeps.rows import (
+    Pace,
+    Row,
+    RowSpace,
+    row_space,
+    stride_of,
+    update_row,
+)
 from ooc_precision.solvers.solution import Penalty, Solution, Stopping
 
 # Correlations are multiplied by this, so that there is a maximum even for duplicated variables.
@@ -88,20 +97,24 @@ def _by_sweeps(
     size, degree = len(members), int(np.diff(graph.indptr).max())
     if not run.budget.fits(8 * (2.5 * size**2 + degree**2)):
         return None
-    w = np.ascontiguousarray(covariance.block(members, members, run), np.float64)
-    unit = np.sqrt(_KEPT / covariance.diagonal[members])
-    w *= unit
-    w *= unit[:, None]
-    np.fill_diagonal(w, 1)
-    pattern = (graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
-    scratch, log_det = (np.empty((degree, degree)), np.empty(degree), np.empty(size)), -math.inf
+    w = lanes.aligned(size * stride_of(size), np.float64).reshape(size, -1)
+    square, unit = w[:, :size], np.sqrt(_KEPT / covariance.diagonal[members])
+    square[:], w[:, size:] = covariance.block(members, members, run), 0
+    square *= unit
+    square *= unit[:, None]
+    np.fill_diagonal(square, 1)
+    s, starts = square[graph.nonzero()], graph.indptr.astype(np.int64)
+    rows = Row(graph.indices.astype(np.uint32), s, np.zeros(len(s)), np.ones(len(s)))
+    space, log_det = row_space(degree, np.float64), -math.inf
     with run.phase("Likelihood", unit="sweeps") as phase:
         for rounds in range(_MOST_ROUNDS):
             for sweep in range(_SWEEPS_PER_ROUND):
                 run.check()
-                _sweep(w, *pattern, _RELAXATION if rounds or sweep > 1 else 1.0, *scratch)
+                pace = Pace(0.0, _RELAXATION if rounds or sweep > 1 else 1.0)
+                if not _sweep(w.ravel(), starts, rows, pace, space):
+                    return None
                 phase.advance()
-            factor, failed = scipy.linalg.lapack.dpotrf(w.T, clean=False)
+            factor, failed = scipy.linalg.lapack.dpotrf(square.T, clean=False)
             previous, log_det = log_det, math.nan if failed else 2 * np.log(factor.diagonal()).sum()
             del factor
             if not math.isfinite(log_det):
@@ -112,33 +125,15 @@ def _by_sweeps(
 
 
 @bare_kernel
-def _sweep(
-    w: Array, indptr: Array, indices: Array, relaxation: float, root: Array, beta: Array, row: Array
-) -> None:
-    """Move each row of W toward, and past, what its regression on its neighbours implies."""
-    for j in range(len(w)):
-        first, degree = indptr[j], indptr[j + 1] - indptr[j]
-        for a in range(degree):
-            for b in range(a + 1):
-                entry = w[indices[first + a], indices[first + b]]
-                for k in range(b):
-                    entry -= root[a, k] * root[b, k]
-                root[a, b] = np.sqrt(entry) if a == b else entry / root[b, b]
-            entry = w[j, indices[first + a]]
-            for k in range(a):
-                entry -= root[a, k] * beta[k]
-            beta[a] = entry / root[a, a]
-        for k in range(len(w)):
-            row[k] = (1 - relaxation) * w[j, k]
-        for a in range(degree - 1, -1, -1):
-            slope, neighbour = beta[a] / root[a, a], w[indices[first + a]]
-            for k in range(a):
-                beta[k] -= root[a, k] * slope
-            for k in range(len(w)):
-                row[k] += relaxation * slope * neighbour[k]
-        row[j] = 1
-        for k in range(len(w)):
-            w[j, k] = w[k, j] = row[k]
+def _sweep(w: Array, starts: Array, rows: Row, pace: Pace, space: RowSpace) -> bool:
+    """The graphical lasso's update, without a penalty, on `rows` that lie end to end."""
+    size = len(starts) - 1
+    for j in range(size):
+        own = slice(starts[j], starts[j + 1])
+        row = Row(rows.neighbours[own], rows.s[own], rows.penalty[own], rows.beta[own])
+        if update_row(w, size, j, row, pace, 0.0, space)[0] < 0:
+            return False
+    return True
 
 
 def _by_solver(covariance: Covariance, edges: Edges, run: Run) -> float:
