@@ -21,10 +21,14 @@ def dominance_notes(covariance: Covariance, run: Run) -> list[str]:
     chosen = np.sort(np.random.default_rng(0).choice(p, size, replace=False))
     std = np.sqrt(covariance.diagonal[chosen])
     correlation = covariance.block(chosen, chosen, run) / std / std[:, None]
-    largest = np.linalg.eigvalsh(correlation)[-_MOST_COMPONENTS:]
     # The largest eigenvalue of independent variables, by the Marchenko-Pastur law.
     chance = (1 + np.sqrt(size / max(effective_samples(covariance) - 1, 1))) ** 2
-    strong = largest[largest > max(_BEYOND_CHANCE * chance, _LEAST_EIGENVALUE, _LEAST_SHARE * size)]
+    least = max(_BEYOND_CHANCE * chance, _LEAST_EIGENVALUE, _LEAST_SHARE * size)
+    # The sum of the eigenvalues' fourth powers rules most data out, for a tenth of their cost.
+    if np.square(correlation @ correlation).sum() < least**3 * _DOMINANT * size:
+        return []
+    largest = np.linalg.eigvalsh(correlation)[-_MOST_COMPONENTS:]
+    strong = largest[largest > least]
     if (share := strong.sum() / size) < _DOMINANT:
         return []
     count = len(strong)

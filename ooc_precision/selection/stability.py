@@ -1,7 +1,7 @@
 """For each edge, the share of subsamples whose fit keeps it."""
 
 import dataclasses
-import itertools
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -12,8 +12,8 @@ from ooc_precision.graph.network import Network
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError, Stopped
 from ooc_precision.runtime.memory import peak_memory
+from ooc_precision.runtime.progress import Phase
 from ooc_precision.runtime.run import Run
-from ooc_precision.runtime.threads import Result, Task
 from ooc_precision.solvers.solution import Solution
 
 COLUMN = "stability"
@@ -62,28 +62,36 @@ def with_shares(
 ) -> Solution:
     """Add the shares to a solution. `refit` gives the findings on some rows, and if it converged.
 
-    If a fit fails or is stopped, the shares are those of the subsamples before it.
+    If a fit fails or is stopped, the shares are those of the subsamples that ended.
     """
     votes = {name: np.zeros(len(keys)) for name, keys in findings.items()}
-    done, short, cautions = 0, 0, []
+    draws, turn, cautions = enumerate(subsampling.draw(count)), threading.Lock(), []
+    converged: list[bool] = []
 
-    def fit(task: tuple[int, Array]) -> tuple[Findings, bool]:
-        number, rows = task
+    def fit_next(phase: Phase) -> None:
+        with turn:
+            number, rows = next(draws)
         if number < len(subsampling.known):
-            return subsampling.known[number], True
-        return _resumed(refit, rows, number, run)
+            found, optimal = subsampling.known[number], True
+        else:
+            found, optimal = _resumed(refit, rows, number, run)
+        with turn:
+            for name, keys in findings.items():
+                votes[name] += np.isin(keys, found[name], assume_unique=True)
+            converged.append(optimal)
+            phase.advance()
 
     try:
         with run.phase("Stability", count, "fits") as phase:
-            for found, converged in _in_turn(fit, enumerate(subsampling.draw(count)), count, run):
-                for name, keys in findings.items():
-                    votes[name] += np.isin(keys, found[name], assume_unique=True)
-                done, short = done + 1, short + (not converged)
-                phase.advance()
+            list((run.map if _side_by_side(count, run) else map)(fit_next, [phase] * count))
     except Stopped:
-        cautions.append(f"Stopped after {done} of the {count} subsamples for stability.")
+        cautions.append(f"Stopped after {len(converged)} of the {count} subsamples for stability.")
     except InputError as error:
-        cautions.append(f"Subsample {done + 1} of {count} failed, which ended stability: {error}")
+        cautions.append(
+            f"Stability ended after {len(converged)} of the {count} subsamples, as one failed: "
+            f"{error}"
+        )
+    done, short = len(converged), converged.count(False)
     if short:
         cautions.append(f"The fits to {short} of the subsamples did not converge.")
     shares = {name: _matrix(findings[name], votes[name] / done, scale) for name in votes if done}
@@ -95,19 +103,13 @@ def with_shares(
     )
 
 
-def _in_turn(
-    fit: Callable[[Task], Result], tasks: Iterator[Task], count: int, run: Run
-) -> Iterator[Result]:
-    """A fit for each thread where that is safe, as parts of every fit keep only one thread busy.
+def _side_by_side(count: int, run: Run) -> bool:
+    """Whether each thread may take fits of its own, as parts of every fit keep only one busy.
 
     Ranks must take their steps together, and a checkpoint follows one fit at a time.
     """
     alone = type(run) is not Run or run.checkpoint.enabled or run.threads > count
-    if alone or not run.budget.fits(_ROOM * run.threads * peak_memory()):
-        yield from map(fit, tasks)
-        return
-    while wave := list(itertools.islice(tasks, run.threads)):
-        yield from run.map(fit, wave)
+    return not alone and run.budget.fits(_ROOM * run.threads * peak_memory())
 
 
 def _resumed(

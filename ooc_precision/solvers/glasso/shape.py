@@ -55,23 +55,31 @@ class Shape:
         if listed.n_edges:
             own = (np.ones(listed.n_edges, bool), (listed.rows, listed.columns))
             upper = upper + sp.csr_array(own, (p, p))
-        halves = upper, upper.T.tocsr()
+        graph = sp.csr_array(upper + upper.T)
         # Variables are drawn by their edges, so that they lie where the work is.
         centres = np.random.default_rng(0).choice(upper.indices, _SAMPLED) if upper.nnz else [0]
-        ball = float(np.median([_double_ball(halves, centre) for centre in centres]))
+        ball = float(np.median([_double_ball(graph, centre) for centre in centres]))
         reach = _BLOCK_WASTE * ball * max(self.coupling, 1)
         return p if ball >= _LARGEST_BALL / 4 else min(reach, p)
 
 
-def _double_ball(halves: tuple[sp.csr_array, sp.csr_array], centre: int) -> float:
+def _double_ball(graph: sp.csr_array, centre: int) -> float:
     """The variables within twice the hops that reach `_FIRST_BALL` of them."""
-    seen, front, sizes = np.zeros(halves[0].shape[0], bool), np.array([centre]), [1]
+    seen, front, sizes = np.zeros(graph.shape[0], bool), np.array([centre]), [1]
     seen[centre], hops = True, np.inf
     while len(front) and len(sizes) <= 2 * hops and sizes[-1] < _LARGEST_BALL:
-        front = np.unique(np.concatenate([half[front].indices for half in halves]))
-        front = front[~seen[front]]
+        front = _neighbours(graph, front)
+        front = np.unique(front[~seen[front]])
         seen[front] = True
         sizes.append(sizes[-1] + len(front))
         if sizes[-2] < _FIRST_BALL <= sizes[-1] or len(sizes) == 12:
             hops = min(hops, np.interp(_FIRST_BALL, sizes[-2:], [len(sizes) - 2, len(sizes) - 1]))
     return float(np.interp(2 * min(hops, len(sizes)), np.arange(len(sizes)), sizes))
+
+
+def _neighbours(graph: sp.csr_array, variables: Array) -> Array:
+    """With repeats. On a few rows, SciPy's indexing takes ten times as long."""
+    ends = graph.indptr[variables + 1]
+    counts = ends - graph.indptr[variables]
+    totals = counts.cumsum()
+    return np.asarray(graph.indices[(ends - totals).repeat(counts) + np.arange(totals[-1])])
