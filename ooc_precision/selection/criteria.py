@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ooc_precision.graph.network import Edges
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.selection.chance import effective_samples
 from ooc_precision.selection.likelihood import least_deviance
@@ -38,6 +39,12 @@ def position_caution(points: Sequence[PathPoint], best: PathPoint) -> str:
             "Give --alphas to go higher."
         )
     return ""
+
+
+def refuse_dense(edges: Edges, n_samples: int) -> None:
+    linked = len(np.union1d(edges.source, edges.target))
+    if len(edges.source) > linked * max(n_samples - 1, 2) / 2:
+        raise InputError(f"The graph is too dense for a likelihood from {n_samples} samples.")
 
 
 class LowestScore(Criterion):
@@ -79,7 +86,5 @@ class ExtendedBic(LowestScore):
     def score(self, alpha: float, solution: Solution) -> float:
         covariance, run = self._problem.covariance, self._problem.run
         edges, n = edges_of(solution.precision), self._n_samples
-        linked = len(np.union1d(edges.source, edges.target))
-        if len(edges.source) > linked * max(n - 1, 2) / 2:
-            raise InputError(f"The graph is too dense for a likelihood from {n} samples.")
+        refuse_dense(edges, n)
         return least_deviance(covariance, edges, run) + self._edge_cost * len(edges.source)

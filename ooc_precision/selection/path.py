@@ -126,7 +126,7 @@ class Path:
         self._room -= precision.data.nbytes + precision.indices.nbytes + precision.indptr.nbytes
         point = PathPoint(
             alpha=alpha,
-            n_edges=count_edges(precision),
+            n_edges=count_edges(precision) if solution.n_edges is None else solution.n_edges,
             converged=self._converged(solution),
             kkt_residual=float(solution.residual),
             seconds=seconds,

@@ -50,6 +50,8 @@ class Solution:
     cautions: Sequence[str] = ()
     #: The step around the solver that did not end.
     unfinished: Literal["search", "refit", "stability"] | None = None
+    #: Where that is not the number of pairs in `precision`.
+    n_edges: int | None = None
     #: Further columns of the table of edges, as for `Network.values`.
     edge_values: Mapping[str, sp.csr_array] = field(default_factory=dict)
 

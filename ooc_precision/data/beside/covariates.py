@@ -31,10 +31,10 @@ def with_covariates(
 ) -> Source:
     """`source`, as it was opened with its rows' names, without any columns that `given` names."""
     names = [given] if isinstance(given, str) and given in (source.names or ()) else None
-    own = {name: _own_column(source, name, gaps, run) for name in names or possible_names(given)}
+    own = {name: own_column(source, name, gaps, run) for name in names or possible_names(given)}
     found = {name: column for name, column in own.items() if column is not None}
     if own and len(found) == len(own):
-        rest = _without(source, found.keys())
+        rest = without_columns(source, found.keys())
         rest.covariates = SampleTable(found, source.input_rows(), in_data=True)
         return rest
     is_path = isinstance(given, str | os.PathLike)
@@ -68,7 +68,7 @@ def matched(
     return columns
 
 
-def _own_column(source: Source, name: str, gaps: GapCodes, run: Run) -> Array | None:
+def own_column(source: Source, name: str, gaps: GapCodes, run: Run) -> Array | None:
     if source.names is not None and name in source.names:
         place, column = source.names.index(name), np.empty(source.n_samples)
         for part in spans(source.n_samples, TILE_VALUES // 64):
@@ -82,7 +82,7 @@ def _own_column(source: Source, name: str, gaps: GapCodes, run: Run) -> Array | 
     return categories(texts, gaps) if is_text else parsed(texts, gaps)
 
 
-def _without(source: Source, names: Collection[str]) -> Source:
+def without_columns(source: Source, names: Collection[str]) -> Source:
     kept = [(k, name) for k, name in enumerate(source.names or ()) if name not in names]
     if source.names is None or len(kept) == source.n_variables:
         return source
