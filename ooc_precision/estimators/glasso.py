@@ -3,6 +3,8 @@
 import scipy.sparse as sp
 
 from ooc_precision.covariance.base import Covariance
+from ooc_precision.covariance.prepare import Prepared
+from ooc_precision.data.source import Source
 from ooc_precision.estimators.penalized import PenalizedEstimator
 from ooc_precision.parameters.declaration import parameter, parameterized
 from ooc_precision.planning.glasso import forecast_glasso
@@ -44,6 +46,12 @@ class GraphicalLasso(PenalizedEstimator):
 
     def _forecast(self, survey: Survey) -> Forecast:
         return forecast_glasso(self, survey)
+
+    def _refit(
+        self, source: Source, prepared: Prepared, start: sp.csr_array | None, run: Run
+    ) -> Solution:
+        """The whole fit lacks a subsample's chance edges, so the solvers' own starts do as well."""
+        return super()._refit(source, prepared, None, run)
 
     def _solve(
         self, covariance: Covariance, penalty: Penalty, start: sp.csr_array | None, run: Run

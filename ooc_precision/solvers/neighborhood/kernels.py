@@ -1,4 +1,8 @@
-"""Compiled loops over the working sets of many small lassos."""
+"""Compiled loops over the working sets of many small lassos.
+
+The sweeps' lasso factors a definite W with a unit diagonal. Here the Gram matrices may be singular,
+and a scaled lasso's penalty moves with each step, so these take coordinate descent.
+"""
 
 import numpy as np
 
