@@ -14,7 +14,7 @@ import numpy as np
 from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.pairs import NO_PAIRS, PAIR_BYTES, PairList, Pairs
 from ooc_precision.covariance.resume import ScreenLog
-from ooc_precision.covariance.sample import SampleCovariance, grouped, product_log
+from ooc_precision.covariance.sample import SampleCovariance, grouped, product_log, spread
 from ooc_precision.covariance.screen import Screen, dense_products
 from ooc_precision.data.panel import Panel
 from ooc_precision.runtime.arrays import Array, spans
@@ -55,6 +55,27 @@ class DealtCovariance(Covariance):
         log = product_log(weights, threshold, run)
         strips = self._strips(weights.shape[0], 12 * self.n_samples, log, run)
         return self._screen(left, strips, threshold, False, log, run)
+
+    def screen_less(self, loadings: Array, threshold: float, run: Run) -> PairList:
+        run, extra = _as_driver(run), spread(loadings, self.n_samples)
+
+        def left(rows: slice) -> Panel:
+            return self.variables.shared(np.arange(rows.start, rows.stop), run).widened(
+                -extra[rows]
+            )
+
+        log = ScreenLog(f"screen-{float(threshold)!r}", run)
+        strips = self._strips(self.n_variables, 32 * (self.n_samples + extra.shape[1]), log, run)
+        return self._screen(left, strips, threshold, True, log, run, extra)
+
+    def times(self, vectors: Array, run: Run) -> Array:
+        run, variables, out = _as_driver(run), self.variables, np.zeros(vectors.shape)
+        with run.apart():
+            mixed = variables.local.mix(vectors[variables.mine], run)
+        mixed = run.ranks.sum_in_place(mixed)
+        with run.apart():
+            out[variables.mine] = variables.local.project(mixed, run)
+        return run.ranks.sum_in_place(out)
 
     def entries(self, rows: Array, columns: Array, run: Run) -> Array:
         """The owner of each column fetches the rows that it lacks."""
@@ -109,8 +130,10 @@ class DealtCovariance(Covariance):
         upper: bool,
         log: ScreenLog,
         run: RankRun,
+        extra: Array | None = None,
     ) -> PairList:
         variables, width = self.variables, self.variables.local.stream_width(run)
+        width = width if extra is None else max(width // 4, 1)
         firsts = [strip.start if upper else 0 for strip in strips]
         widths = len(variables.mine) - variables.local_indices(np.array(firsts, int))
         total = sum((s.stop - s.start) * int(w) for s, w in zip(strips, widths, strict=True))
@@ -121,6 +144,7 @@ class DealtCovariance(Covariance):
                     with run.apart():
                         found = PairList(run)
                         for columns, right in variables.stream(width, first):
+                            right = right if extra is None else right.widened(extra[columns])
                             for pairs in _against(screen, strip, right, columns, upper):
                                 found.add(pairs)
                     del screen

@@ -15,7 +15,8 @@ from ooc_precision.runtime.files import check_writable, user_path
 OUTPUT_HELP = (
     "A file to write; may be repeated. The extension is the format: .h5 (the model), .csv .tsv "
     ".xlsx .graphml (the edges), .npz .mtx (the matrix), .nii.gz .dscalar.nii .gii (a map of "
-    "degrees, if the data was such an image)."
+    "degrees, if the data was such an image). With --method latent, a table whose name ends in "
+    "loadings, such as loadings.csv, gets the loadings."
 )
 
 

@@ -53,8 +53,10 @@ def export(path: str, outputs: tuple[str, ...], alpha: float | None, memory: str
     else:
         if any(Path(output).suffix.lower() in MODEL_SUFFIXES for output in outputs):
             raise InputError("A point of a path is not a whole model. Use fit --alpha for a .h5.")
+        if hasattr(model, "loadings_") and any(map(formats.names_loadings, outputs)):
+            raise InputError("A point of a path keeps no loadings. Use fit --alpha for them.")
         point = _point(model, path, alpha)
-        network = dataclasses.replace(model._network(), precision=point, values={})
+        network = dataclasses.replace(model._network(), precision=point, values={}, loadings=None)
         written, failures = write_outputs(lambda output: formats.export(network, output), outputs)
     if written:
         click.echo(f"Wrote {', '.join(written)}", err=True)

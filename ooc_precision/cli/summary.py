@@ -20,7 +20,7 @@ def summary(report: Report, outputs: Sequence[str], points: Sequence[PathPoint] 
         ("Data", f"{report.n_samples:,} samples of {report.n_variables:,} variables"),
         *_path_rows(points, report.alpha),
         *(("Note", note) for note in report.notes),
-        ("Graph", f"{report.n_edges:,} edges by {report.method}{penalty}"),
+        ("Graph", f"{report.n_edges:,} edges by {report.method}{penalty}{report.given_factors()}"),
         ("Check", verdict),
         ("Work", ", ".join(work)),
         ("Cost", f"{report.seconds:.2f} s, peak memory {format_size(report.peak_memory)}"),

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ooc_precision.covariance.pairs import PairList
 from ooc_precision.runtime.arrays import Array
@@ -49,6 +50,14 @@ class Covariance(ABC):
     @abstractmethod
     def product(self, weights: Any, run: Run) -> Array:
         """The dense weights @ S, for CSR weights. The caller budgets for it."""
+
+    def times(self, vectors: Array, run: Run) -> Array:
+        """S @ vectors, for a few dense columns."""
+        return np.ascontiguousarray(self.product(sp.csr_array(vectors.T), run).T)
+
+    def screen_less(self, loadings: Array, threshold: float, run: Run) -> PairList | None:
+        """The `screen` of S - loadings @ loadings.T, unless there is no quicker way than blocks."""
+        return None
 
     def rough_correlations(self, rows: Array, columns: Array, run: Run) -> Array:
         """A block of S over the roots of its diagonal, in float32 and to within `rough_error`."""

@@ -19,6 +19,7 @@ from ooc_precision.runtime.run import Run
 # Enough rows that packing the other side again for each strip costs about 1%.
 _STRIP_ROWS = 24_576
 _LEAST_STRIPS_TO_RESUME = 8
+_SAMPLES_PER_COPY = 40
 
 
 class SampleCovariance(Covariance):
@@ -40,6 +41,19 @@ class SampleCovariance(Covariance):
         strips = self._strips(weights.shape[0], 10 * self.n_samples, log, run)
         return self._screen(combined, strips, threshold, False, log, run)
 
+    def screen_less(self, loadings: Array, threshold: float, run: Run) -> PairList:
+        """The loadings count as further samples, with their sign changed on one side."""
+        log, extra = (
+            ScreenLog(f"screen-{float(threshold)!r}", run),
+            spread(loadings, self.n_samples),
+        )
+        strips = self._strips(self.n_variables, 24 * (self.n_samples + extra.shape[1]), log, run)
+
+        def left(rows: slice) -> Panel:
+            return self.variables.panel(rows).widened(-extra[rows])
+
+        return self._screen(left, strips, threshold, True, log, run, extra)
+
     def _strips(self, n_rows: int, row_bytes: int, log: ScreenLog, run: Run) -> list[slice]:
         height = min(_STRIP_ROWS, run.budget.share(0.45) // row_bytes)
         if run.checkpoint.enabled:
@@ -54,9 +68,11 @@ class SampleCovariance(Covariance):
         upper: bool,
         log: ScreenLog,
         run: Run,
+        extra: Array | None = None,
     ) -> PairList:
-        """Hold one strip of rows at a time, and stream the variables past it."""
+        """Hold one strip of rows at a time, and stream past it the variables, with any `extra`."""
         p, width = self.n_variables, self.variables.stream_width(run)
+        width = width if extra is None else max(width // 4, 1)
         parts = [spans(p, width, start=strip.start if upper else 0) for strip in strips]
         heights = [strip.stop - strip.start for strip in strips]
         total = sum(h * (p - row[0].start) for h, row in zip(heights, parts, strict=True))
@@ -66,6 +82,7 @@ class SampleCovariance(Covariance):
                     screen = Screen(left_panel(strip), threshold, run, phase)
                     for part, right in zip(row, self.variables.panels(row), strict=True):
                         diagonal = strip.start - part.start if upper else None
+                        right = right if extra is None else right.widened(extra[part])
                         for found in screen.against(right, diagonal):
                             log.pairs.add(found.shifted(strip.start, part.start))
                     del screen
@@ -134,6 +151,15 @@ class SampleCovariance(Covariance):
             for part, right in zip(parts, self.variables.panels(parts), strict=True):
                 dense_products(left, right, out[strip, part], run)
         return out
+
+    def times(self, vectors: Array, run: Run) -> Array:
+        return self.variables.project(self.variables.mix(vectors, run), run)
+
+
+def spread(loadings: Array, n_samples: int) -> Array:
+    """The same products from smaller entries, which the 8-bit kernels round less coarsely."""
+    copies = max(min(n_samples // _SAMPLES_PER_COPY, n_samples // (4 * loadings.shape[1])), 1)
+    return loadings if copies == 1 else np.repeat(loadings / np.sqrt(copies), copies, axis=1)
 
 
 def product_log(weights: Any, threshold: float, run: Run) -> ScreenLog:

@@ -46,3 +46,6 @@ class DenseCovariance(Covariance):
 
     def product(self, weights: Any, run: Run) -> Array:
         return weights @ self.matrix
+
+    def times(self, vectors: Array, run: Run) -> Array:
+        return self.matrix @ vectors

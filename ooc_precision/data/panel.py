@@ -45,6 +45,10 @@ class Panel:
         _expand(*self.parts, out)
         return out
 
+    def widened(self, columns: Array) -> "Panel":
+        """With further entries in each vector."""
+        return Panel.of(np.hstack([self.dense(), columns]))
+
     def norms(self) -> Array:
         out = np.empty(len(self))
         _norms(*self.parts, out)

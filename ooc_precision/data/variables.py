@@ -1,6 +1,6 @@
 """The centred data, variable by variable, from memory or from disk."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from ooc_precision.runtime.threads import prefetched
 
 _RESIDENT_SHARE = 0.45  # of the free memory; the rest is for the screen and the solver
 _READ_BYTES = 4 * MB
+_TILE_VALUES, _LEAST_TILE_HEIGHT = 2**17, 128
 _CHEAP_GAP = 2**18  # Reading past this many unwanted bytes costs less than another block.
 
 
@@ -70,6 +71,32 @@ class Variables:
         for group, panel in zip(groups, self.panels(groups), strict=True):
             panel.add_combinations(by_column[:, group].tocsr(), out)
         return out
+
+    def mix(self, weights: Array, run: Run) -> Array:
+        """Zᵀ @ weights, for a few dense columns with a row for each variable."""
+        out = np.zeros((self.n_samples, weights.shape[1]))
+        for pieces in self._each_tile(lambda part, z: z.T @ weights[part], run):
+            out += sum(pieces)
+        return out
+
+    def project(self, vectors: Array, run: Run) -> Array:
+        """Z @ vectors, for a few dense columns with a row for each sample."""
+        out = np.empty((self.n_variables, vectors.shape[1]))
+        for _ in self._each_tile(lambda part, z: np.matmul(z, vectors, out=out[part]), run):
+            pass
+        return out
+
+    def _each_tile(self, work: Callable[[slice, Array], Array], run: Run) -> Iterator[list[Array]]:
+        """What `work` makes of float64 tiles of whole variables, a panel at a time."""
+        parts = spans(self.n_variables, self.stream_width(run))
+        height = max(_TILE_VALUES // self.n_samples, _LEAST_TILE_HEIGHT)
+        for part, panel in zip(parts, self.panels(parts), strict=True):
+            run.check()
+
+            def on_tile(rows: slice, first: int = part.start, panel: Panel = panel) -> Array:
+                return work(slice(first + rows.start, first + rows.stop), panel[rows].dense())
+
+            yield run.map(on_tile, spans(len(panel), height))
 
     def _read(self, source: Source, columns: Array) -> Array:
         """Read any list of columns, in windows that each hold as many of them as they can."""

@@ -139,7 +139,10 @@ class PrecisionEstimator(DenseResults, BaseEstimator):
             notes = describe_adjustment(source, prepared.adjustment, covariance.degrees_used, gone)
         if self.precomputed or self.factors:
             return notes
-        return notes + dominance_notes(covariance, run)
+        return notes + self._dominance(covariance, run)
+
+    def _dominance(self, covariance: Covariance, run: Run) -> list[str]:
+        return dominance_notes(covariance, run)
 
     def _fit_prepared(self, source: Source, prepared: Prepared, run: Run) -> Solution:
         try:

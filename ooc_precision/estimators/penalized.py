@@ -66,6 +66,8 @@ class PenalizedEstimator(PrecisionEstimator):
     _pair_penalties: ClassVar[bool] = True
     #: What `_solve` returns.
     _solution_type: ClassVar[type[Solution]] = Solution
+    #: In a plan, how many variables those of the data stand for.
+    _planned_variables = 0
     _attributes: ClassVar = {
         "alpha_ : float": "The penalty that was used.",
         "path_ : list of PathPoint": "After `alphas`, `select` or `n_edges`: each point's "
@@ -130,6 +132,10 @@ class PenalizedEstimator(PrecisionEstimator):
         """Solve at one penalty. `start` is the `precision` of a solution to a nearby problem."""
         raise NotImplementedError
 
+    def _view(self, covariance: Covariance, run: Run) -> Covariance:
+        """What `_solve` is given in place of S, if other entries foretell the edges better."""
+        return covariance
+
     def _default_alpha(self, covariance: Covariance) -> float:
         return default_alpha(covariance)
 
@@ -186,7 +192,7 @@ class PenalizedEstimator(PrecisionEstimator):
         elif many_fits:
             self.alpha_, solution, self.path_ = self._follow_path(problem)
         else:
-            alpha = self._default_alpha(covariance) if self.alpha is None else self.alpha
+            alpha = self._default_alpha(problem.covariance) if self.alpha is None else self.alpha
             self.alpha_ = float(alpha)
             solution = problem.solve(self.alpha_)
         return problem.finish(self._with_advice(problem, solution))
@@ -220,6 +226,7 @@ class PenalizedEstimator(PrecisionEstimator):
             adaptive=bool(self.adaptive),
             refit=self._refit_solver() if self.refit else None,
             solution_type=self._solution_type,
+            view=self._view,
         )
 
     def _refit_solver(self) -> Solver:

@@ -45,8 +45,18 @@ class Report:
     constant_variables: list[int] = field(default_factory=list)
     #: After tests: the spread of z over a sample of pairs. It is 1 if their assumptions hold.
     z_spread: float | None = None
+    #: With hidden factors: their penalty, and their number.
+    mu: float | None = None
+    rank: int | None = None
     #: What a user should know about the input and the choices made.
     notes: list[str] = field(default_factory=list)
+
+    def given_factors(self) -> str:
+        """The end of a sentence about the graph."""
+        if self.rank is None or self.mu is None:
+            return ""
+        penalty = f" at mu {self.mu:.10g}" * math.isfinite(self.mu)
+        return f", given {self.rank or 'no'} hidden factor{'s' * (self.rank != 1)}{penalty}"
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON values, with None for infinity."""

@@ -1,6 +1,7 @@
 """What can be done with a fitted estimator."""
 
 import copy
+import dataclasses
 import math
 import numbers
 import warnings
@@ -214,6 +215,8 @@ class Results(Resources, Reading):
         network = self._network()
         clusters = self.cluster(seed=seed) if clusters is None else clusters
         budget = self._plain_run().budget
+        if network.loadings is not None:  # Each in its variable's standard deviations.
+            network = dataclasses.replace(network, loadings=network.loadings * self.scale_[:, None])
         return picture.draw(network, clusters, self._title(), self._curve(), seed, path, budget)
 
     def _title(self) -> str:
@@ -221,7 +224,7 @@ class Results(Resources, Reading):
         penalty = "" if report.alpha is None else f" at alpha {report.alpha:.4g}"
         return (
             f"{report.n_edges:,} edges among {report.n_variables:,} variables, by {report.method}"
-            f"{penalty}{'' if report.converged else ' (not converged)'}"
+            f"{penalty}{report.given_factors()}{'' if report.converged else ' (not converged)'}"
         )
 
     def _curve(self) -> picture.Curve | picture.NullHistogram | None:

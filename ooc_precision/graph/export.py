@@ -1,5 +1,6 @@
 """A network in the formats that other programs read. Each is written a block at a time."""
 
+import itertools
 import json
 import zipfile
 from collections.abc import Callable
@@ -28,10 +29,28 @@ def _write_edges(network: Network, path: PathLike) -> None:
     write_table(path, network.headings, network.rows())
 
 
+def names_loadings(path: PathLike) -> bool:
+    name = Path(path).name.lower()
+    return any(name.endswith(f"loadings{suffix}") for suffix in TABLE_SUFFIXES)
+
+
+def _write_loadings(network: Network, path: PathLike) -> None:
+    table, parts = network.loadings_table(), spans(network.n_variables, _NAME_BLOCK)
+    check_size(path, 1 + network.n_variables, len(table))
+    blocks = (rows_of([column[part] for column in table.values()]) for part in parts)
+    write_table(path, list(table), itertools.chain.from_iterable(blocks))
+
+
 def _write_npz(network: Network, path: PathLike) -> None:
     with atomic_path(path) as partial:
         with partial.open("wb") as file:
             sp.save_npz(file, network.precision, compressed=False)
+        if network.loadings is not None:
+            with (
+                zipfile.ZipFile(partial, "a") as archive,
+                archive.open("loadings.npy", "w", force_zip64=True) as member,
+            ):
+                np.lib.format.write_array(member, network.loadings)
         if (names := network.names) is None:
             return
         dtype = np.dtype(f"<U{max(1, max(map(len, names)))}")
@@ -101,5 +120,7 @@ WRITERS: dict[str, Callable[[Network, PathLike], None]] = {
 def export(network: Network, path: PathLike) -> None:
     if image_format(path):
         write_image(network.geometry, network.degrees(), "degree", path)
+    elif network.loadings is not None and names_loadings(path):
+        _write_loadings(network, path)
     else:
         WRITERS[Path(path).suffix.lower()](network, path)

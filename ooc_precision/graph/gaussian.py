@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,7 +34,11 @@ class Gaussian:
 
     def squared_distances(self, source: Source, mean: Array, run: Run) -> Array:
         blocks = centred_blocks(source, mean, run)
-        return np.concatenate([np.einsum("ij,ij->j", x, self.precision @ x) for x in blocks])
+        return np.concatenate([self.distances(block) for block in blocks])
+
+    def distances(self, deviations: Array) -> Array:
+        """The squared distance of each column."""
+        return np.einsum("ij,ij->j", deviations, self.precision @ deviations)
 
     def log_likelihood(self, mean_distance: float, run: Run) -> float:
         """The mean log density of samples."""
@@ -70,3 +74,37 @@ class Gaussian:
             inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
         mirror_lower(inverse)
         return inverse.T
+
+
+@dataclass(frozen=True)
+class LatentGaussian(Gaussian):
+    """Its precision is Θ - FFᵀ, for the `loadings` F, and so its covariance is Θ⁻¹ + UUᵀ."""
+
+    loadings: Array = field(kw_only=True)
+
+    def distances(self, deviations: Array) -> Array:
+        return super().distances(deviations) - np.square(self.loadings.T @ deviations).sum(axis=0)
+
+    def log_likelihood(self, mean_distance: float, run: Run) -> float:
+        of_graph = super().log_likelihood(mean_distance, run)
+        return of_graph + float(np.log(self._schur_root(run)[1].diagonal()).sum())
+
+    def covariance_columns(self, columns: Array, run: Run) -> Array:
+        return self._with_factors(super().covariance_columns(columns, run), columns, run)
+
+    def dense_covariance(self, run: Run) -> Array:
+        return self._with_factors(super().dense_covariance(run), slice(None), run)
+
+    def _with_factors(self, inverse: Array, columns: Array | slice, run: Run) -> Array:
+        solved, root = self._schur_root(run)
+        u = solved @ np.linalg.inv(root).T
+        for part in spans(len(u), 256):
+            inverse[part] += u[part] @ u[columns].T
+        return inverse
+
+    def _schur_root(self, run: Run) -> tuple[Array, Array]:
+        """Θ⁻¹F, and the Cholesky factor of I - FᵀΘ⁻¹F."""
+        from ooc_precision.linalg.cg import solve
+
+        solved = solve(self.precision, self.loadings, run, 1e-12)
+        return solved, np.linalg.cholesky(np.eye(solved.shape[1]) - self.loadings.T @ solved)

@@ -36,6 +36,8 @@ class Network:
     #: Further columns of the table of edges, by heading. An edge has the entry (source, target)
     #: of each matrix, or 0 if none is stored. So a test's p-values and a group's weights both fit.
     values: Mapping[str, sp.csr_array] = field(default_factory=dict)
+    #: If the method finds hidden factors: a column for each.
+    loadings: Array | None = None
 
     @property
     def n_variables(self) -> int:
@@ -109,6 +111,11 @@ class Network:
         """The table as Python values, of which only a block is held at a time."""
         for block in self.edge_blocks():
             yield from rows_of(list(self.table(block).values()))
+
+    def loadings_table(self) -> dict[str, Array]:
+        assert self.loadings is not None
+        factors = {f"factor_{k}": column for k, column in enumerate(self.loadings.T, 1)}
+        return {"variable": self.labels} | factors
 
     def adjacency(self) -> sp.csr_array:
         """The partial correlations, without the diagonal."""

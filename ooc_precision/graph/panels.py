@@ -18,6 +18,7 @@ from ooc_precision.runtime.arrays import Array
 _MOST_NODES, _MOST_LINES, _MOST_DISCS, _MOST_DISC_LINES = 1500, 6000, 150, 300
 _MOST_NAMES, _NAME_LENGTH = 70, 18
 _PATTERN_CELLS, _MOST_UNBINNED = 250, 500
+MOST_FACTORS, _LOADING_CELLS, _NAMED_LOADINGS = 20, 1000, 3
 _POSITIVE, _NEGATIVE, _GREY = "#4d6275", "#d6452f", (0.72, 0.72, 0.72)
 _TAB20 = np.array(colormaps["tab20"].colors)  # type: ignore[attr-defined]
 _COLOURS = np.vstack([np.delete(_TAB20[::2], 7, 0), np.delete(_TAB20[1::2], 7, 0), _GREY])
@@ -202,3 +203,33 @@ def draw_strengths(axes: Any, adjacency: sp.csr_array) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     axes.set_title("Strengths of the edges", loc="left")
+
+
+def draw_loadings(axes: Any, loadings: Array, names: Array) -> None:
+    """A row for each factor, on its own scale, with the variables that load on it most."""
+    (p, rank), shown = loadings.shape, loadings[:, :MOST_FACTORS]
+    shown = shown / np.maximum(np.sqrt(np.square(shown).mean(axis=0)), 1e-300)
+    strongest = abs(shown).argmax(axis=1)
+    order = np.lexsort((-shown[np.arange(p), strongest], strongest))
+    firsts = np.flatnonzero(np.diff(np.arange(p) * _LOADING_CELLS // p, prepend=-1))
+    cells = np.add.reduceat(shown[order], firsts) / np.diff(firsts, append=p)[:, None]
+    cells /= np.maximum(np.quantile(abs(cells), 0.98, axis=0), 1e-300)
+    shades = LinearSegmentedColormap.from_list("signs", [_NEGATIVE, "white", _POSITIVE])
+    frame = {"extent": (0, p, shown.shape[1] + 0.5, 0.5), "interpolation": "nearest"}
+    image = axes.imshow(cells.T, cmap=shades, vmin=-1, vmax=1, aspect="auto", **frame)
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((-0.035, 0, 0.01, 1)), location="left")
+    bar.set_ticks([-1, 0, 1], labels=["\N{MINUS SIGN}", "0", "+"])
+    rows, text = range(1, shown.shape[1] + 1), {"parse_math": False, "usetex": False}
+    axes.set_yticks(rows)
+    leaders = np.argsort(-abs(shown), axis=0, kind="stable")[:_NAMED_LOADINGS].T
+    labels = [", ".join(map(_short, names[some].tolist())) for some in leaders]
+    axes.secondary_yaxis("right").set_yticks(rows, labels, fontsize=8, **text)
+    if p <= _MOST_NAMES:
+        ticks = [_short(name) for name in names[order].tolist()]
+        axes.set_xticks(np.arange(p) + 0.5, ticks, rotation=90, fontsize=7.5, **text)
+    else:
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    which = f"the first {MOST_FACTORS} of {rank}" if rank > MOST_FACTORS else "the"
+    title = f"Loadings of {which} hidden factor{'s' * (rank > 1)}, and who loads most on each"
+    axes.set_title(title, loc="left")
+    axes.set_xlabel("variables, grouped by their strongest factor")

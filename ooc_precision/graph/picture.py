@@ -64,10 +64,14 @@ def draw(
     adjacency, clusters = network.adjacency(), by_size(clusters)
     adjacency.data = np.nan_to_num(adjacency.data, nan=1e-12)
 
-    figure = Figure(figsize=(13.5, 8.4), layout="constrained")
-    figure.get_layout_engine().set(w_pad=0.1, h_pad=0.08)  # type: ignore[union-attr, call-arg]
     layout: Any = [["network", "pattern"], ["network", "curve"]]
-    axes = figure.subplot_mosaic(layout, width_ratios=[2, 1], height_ratios=[3, 2])
+    heights, factors = [5.04, 3.36], 0 if network.loadings is None else network.loadings.shape[1]
+    if factors:
+        layout.append(["loadings"] * 2)
+        heights.append(1 + 0.19 * min(factors, panels.MOST_FACTORS))
+    figure = Figure(figsize=(13.5, sum(heights)), layout="constrained")
+    figure.get_layout_engine().set(w_pad=0.1, h_pad=0.08)  # type: ignore[union-attr, call-arg]
+    axes = figure.subplot_mosaic(layout, width_ratios=[2, 1], height_ratios=heights)
     figure.suptitle(title, x=0.0075, ha="left", fontweight="bold")
     panels.draw_network(axes["network"], adjacency, clusters, network.labels, seed)
     panels.draw_pattern(axes["pattern"], adjacency, clusters)
@@ -78,6 +82,8 @@ def draw(
         panels.draw_curve(axes["curve"], *curve)
     else:
         panels.draw_strengths(axes["curve"], adjacency)
+    if network.loadings is not None and factors:
+        panels.draw_loadings(axes["loadings"], network.loadings, network.labels)
     if path is not None:
         with atomic_path(path) as partial:
             figure.savefig(partial, format=Path(path).suffix[1:].lower(), dpi=130)

@@ -47,7 +47,12 @@ class Survey:
     def __init__(self, model: Any, sample: Array, n: int, p: int, run: Run) -> None:
         self.sample, self._precomputed = sample, model.precomputed
         self.n_samples, self.n_variables = n, p
-        covariance = model._prepare(open_source(sample, run), run).covariance
+        model = copy.copy(model)
+        model._planned_variables = p
+        plain = model._prepare(open_source(sample, run), run).covariance
+        covariance = model._view(plain, run)
+        #: The hidden factors that the model takes out of the sample.
+        self.n_factors = covariance.degrees_used - plain.degrees_used
         self.alpha = alpha_for_all(model, covariance, n, p)
         level = entry_magnitude(model._entry_alpha, self.alpha, covariance)
         #: The standard error of the sample's correlations, over the level that counts.
@@ -62,11 +67,12 @@ class Survey:
         listed = self._density * screen.n_pairs <= _MOST_LISTED
         level = level if listed else screen.estimate(_MOST_LISTED)
         covariance.screen(level, run)  # The first call loads the kernels.
-        del covariance, screen
+        del plain, covariance, screen
         began = time.perf_counter()
         prepared = model._prepare(open_source(sample, run), run)
+        covariance = model._view(prepared.covariance, run)
         self._reading = time.perf_counter() - began
-        found = join(prepared.covariance.screen(level, run).chunks())
+        found = join(covariance.screen(level, run).chunks())
         self._screening = time.perf_counter() - began - self._reading
         self._last_ends = np.flatnonzero(prepared.scale)[found.columns] if listed else None
 

@@ -52,7 +52,7 @@ def _run_trials(model: Any, survey: Survey) -> list[_Trial]:
         progress=False,
         max_time=_TRIAL_LIMIT_SECONDS,
     )
-    trial._examines = False
+    trial._examines, trial._planned_variables = False, survey.n_variables
     width, trials = survey.sample.shape[1], []
     for halvings in range(max(int(math.log2(width / _FIRST_TRIAL)), 0), -1, -1):
         size = width >> halvings

@@ -1,6 +1,7 @@
 """A folder of named states from which the same call resumes."""
 
 import contextlib
+import glob
 import json
 import os
 import time
@@ -100,6 +101,12 @@ class Checkpoint:
             yield
         finally:
             self._prefix = outer
+
+    def clear_scope(self) -> None:
+        """Delete the states of the present scope."""
+        if self.folder is not None and self._prefix:
+            for path in self.folder.glob(f"{glob.escape(self._prefix)}*.npz"):
+                path.unlink(missing_ok=True)
 
     def due(self) -> bool:
         return self.enabled and time.monotonic() >= self._next_write

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from ooc_precision.covariance.base import Covariance
 from ooc_precision.covariance.pairs import NO_PAIRS, Pairs, join
 from ooc_precision.covariance.prepare import Prepared
+from ooc_precision.graph.gaussian import Gaussian
 from ooc_precision.graph.network import Edges, Network
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError, Stopped
@@ -20,6 +21,7 @@ from ooc_precision.solvers.solution import Penalty, Solution
 
 _DUPLICATE = 1 - 1e-10  # as a correlation
 _ROUNDING = 1e-11  # as a partial correlation
+_OF_THE_CHOICE = ("notes", "cautions", "unfinished", "edge_values")  # A refit leaves these.
 
 Solver = Callable[[Covariance, Penalty, sp.csr_array | None, Run], Solution]
 #: The alpha below which a lone pair is an edge, from its |S_ij| and the typical variance.
@@ -43,6 +45,10 @@ class Method:
     refit: Solver | None = None
     #: What `solve` returns, so that a checkpoint can restore it.
     solution_type: type[Solution] = Solution
+    #: Gives what `solve` takes in place of S.
+    view: Callable[[Covariance, Run], Covariance] = lambda covariance, run: covariance
+    #: What a `gaussian` result says of the samples.
+    distribution: Callable[[Solution], Gaussian] = lambda solution: Gaussian(solution.precision)
 
 
 def typical_variance(covariance: Covariance) -> float:
@@ -74,10 +80,11 @@ class Problem:
         self.method = method
         self.prepared = prepared
         self.run = run
-        self.screen = SharedScreen(prepared.covariance, run)
+        covariance = method.view(prepared.covariance, run)
+        self.screen = SharedScreen(covariance, run)
         shared = many_fits or method.adaptive
-        self.covariance = self.screen.covariance() if shared else prepared.covariance
-        self.variance = typical_variance(prepared.covariance)
+        self.covariance = self.screen.covariance() if shared else covariance
+        self.variance = typical_variance(covariance)
         self.weights = _among_kept(method.weights, prepared.scale)
 
     def entry_alpha(self, magnitude: float) -> float:
@@ -135,13 +142,9 @@ class Problem:
             return dataclasses.replace(solution.annotated(cautions=[caution]), unfinished="refit")
         # The support is only as good as the fit that chose it.
         residual = max(refitted.residual, solution.residual)
+        kept = {name: getattr(solution, name) for name in _OF_THE_CHOICE}
         return dataclasses.replace(
-            solution,
-            precision=refitted.precision,
-            residual=residual,
-            objective=refitted.objective,
-            n_iter=refitted.n_iter,
-            solvers=refitted.solvers,
+            solution, **vars(dataclasses.replace(refitted, residual=residual, **kept))
         )
 
     def between_duplicates(self, edges: Edges) -> Array:

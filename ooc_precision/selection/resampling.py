@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ooc_precision.covariance.prepare import Prepared
 from ooc_precision.data.source import Source
 from ooc_precision.data.views import SampleSubset
-from ooc_precision.graph.gaussian import Gaussian, centred_blocks
+from ooc_precision.graph.gaussian import centred_blocks
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError
 from ooc_precision.runtime.threads import Result
@@ -107,7 +107,7 @@ class CrossValidation(LowestScore):
 
     def _loss(self, number: int, problem: Problem, fit: Solution) -> float:
         """Summed over a fold's samples and variables, on the scale of S."""
-        precision = _checked(problem, problem.finish(fit)).precision
+        fit = _checked(problem, problem.finish(fit))
         train, fold, run = problem.prepared, self._folds[number], problem.run
         if not len(kept := np.flatnonzero(train.scale)):
             return 0.0
@@ -115,9 +115,10 @@ class CrossValidation(LowestScore):
         unit = train.scale[kept, None] if self._data.standardize else 1.0
         blocks = (block[kept] / unit for block in centred_blocks(test, train.mean, run))
         if problem.method.gaussian:
-            distances = sum(np.vdot(block, precision @ block) for block in blocks)
-            return -Gaussian(precision).log_likelihood(distances / len(fold), run) * len(fold)
-        residuals = _residual_operator(precision, problem.covariance.diagonal)
+            distribution = problem.method.distribution(fit)
+            distances = sum(distribution.distances(block).sum() for block in blocks)
+            return -distribution.log_likelihood(distances / len(fold), run) * len(fold)
+        residuals = _residual_operator(fit.precision, problem.covariance.diagonal)
         return float(sum(np.square(residuals @ block).sum() for block in blocks))
 
 

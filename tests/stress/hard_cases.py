@@ -23,6 +23,7 @@ from ooc_precision.parameters.declaration import parameters_of
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.solvers.neighborhood import driver as neighborhood
 from ooc_precision.solvers.significance import driver as significance
+from tests.latent_oracle import violation
 
 TOL = 1.01e-4
 HANG_SECONDS = 120  # of processor time, which may include compiling
@@ -103,6 +104,12 @@ def _glasso_holds(s: Array, theta: Array, model: Any) -> bool:
     return definite and _subgradient(s - np.linalg.inv(theta), theta, model.alpha_).max() <= TOL
 
 
+def _latent_holds(s: Array, theta: Array, model: Any) -> bool:
+    f = (model.loadings_ * model.scale_[:, None])[model.scale_ > 0]
+    penalty = model.alpha_ * (1 - np.eye(len(s)))
+    return bool(violation(s, (theta + theta.T) / 2, f, penalty, model.mu_) <= TOL)
+
+
 def _concord_holds(s: Array, omega: Array, model: Any) -> bool:
     slope = (omega @ s + s @ omega) / 2 - np.diag(1 / omega.diagonal())
     return omega.diagonal().min() > 0 and _subgradient(slope, omega, model.alpha_).max() <= TOL
@@ -164,6 +171,7 @@ def _tests_hold(s: Array, theta: Array, model: Any) -> bool:
 
 CHECKS: dict[str, Callable[[Array, Array, Any], bool]] = {
     "glasso": _glasso_holds,
+    "latent": _latent_holds,
     "concord": _concord_holds,
     "clime": _clime_holds,
     "greedy": _greedy_holds,

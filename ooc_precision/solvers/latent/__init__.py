@@ -1,0 +1,1 @@
+"""The graphical lasso with latent variables: a sparse matrix less one of low rank."""
