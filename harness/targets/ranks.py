@@ -1,4 +1,4 @@
-"""The targets under MPI: python -m harness ranks match|speedup|traffic|message."""
+"""The targets under MPI: python -m harness ranks match|speedup|giant|traffic|message."""
 
 import argparse
 import json
@@ -21,7 +21,8 @@ from harness.measure import measure
 from ooc_precision import GraphicalLasso, datasets
 from ooc_precision.estimators.methods import estimator_classes
 
-SPEEDUP = 1.7
+SPEEDUP, GIANT_SPEEDUP, GIANT_MEMORY = 1.7, 1.6, 0.65
+GIANTS = {"all_leukemia": [], "fmri_surface": ["--alpha", "0.5"]}
 AGREEMENT = 1e-3  # Between two results that each meet tol=1e-4, relative to the largest entry.
 LARGE_FLAGS = {
     "glasso": ["--alpha", "0.4"],
@@ -130,6 +131,25 @@ def speedup(args: argparse.Namespace) -> bool:
     return passed
 
 
+def giant(args: argparse.Namespace) -> bool:
+    """A graphical lasso with one giant component: two ranks of one thread against one."""
+    passed = True
+    for name, flags in GIANTS.items():
+        data, figures = data_file(name, args), []
+        for n_ranks in (1, 2):
+            kept = Path(args.keep or args.scratch) / f"{name}-{n_ranks}.npz"
+            given = [data, *flags, "--threads", 1, "--json", "-o", kept]
+            done = measure(mpirun(n_ranks, "ooc_precision.distributed", "fit", *given))
+            if done.status:
+                sys.exit(done.stderr)
+            report = json.loads(done.stdout)
+            figures.append((report["seconds"], report["peak_memory"] / 1e6))
+        (one, held), (two, each) = figures
+        print(f"{name}: {one:.1f} s, {two:.1f} s, {one / two:.2f}×; {held:.0f} MB, {each:.0f} MB")
+        passed &= one >= GIANT_SPEEDUP * two and each <= GIANT_MEMORY * held
+    return passed
+
+
 def traffic(args: argparse.Namespace) -> bool:
     """What the busiest rank sends in a graphical lasso, beside the size of the data."""
     data = data_file("chain-10000", args)
@@ -159,6 +179,7 @@ def main() -> int:
     targets: dict[str, tuple[Callable[[argparse.Namespace], bool], int]] = {
         "match": (match, 4),
         "speedup": (speedup, 0),
+        "giant": (giant, 0),
         "traffic": (traffic, 16),
         "message": (message, 2),
     }
@@ -168,6 +189,7 @@ def main() -> int:
     parser.add_argument("--methods", nargs="+", default=list(estimator_classes()))
     parser.add_argument("--judge", help="a script, run as: JUDGE DATA RESULT --method M --alpha A")
     parser.add_argument("--variables", type=int, default=100_000, help="for speedup")
+    parser.add_argument("--keep", help="for giant: a folder for the estimates")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--scratch", help=argparse.SUPPRESS)
     args = parser.parse_args()

@@ -37,5 +37,5 @@ def forecast_glasso(model: Any, survey: Survey) -> Forecast:
         seconds=forecast.component_seconds(
             size, n_edges, coupling, survey.n_samples, room, survey.threads
         ),
-        peak_memory=held + 2 * size * size,
+        peak_memory=held + (4 if 4 * size * size < room else 2) * size * size,
     )

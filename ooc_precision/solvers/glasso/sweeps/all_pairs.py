@@ -1,10 +1,11 @@
 """Handing the sweeps' W to the certificate, which finds the pairs that are near their bounds."""
 
+import itertools
 import math
 
 import numpy as np
 
-from ooc_precision.covariance.pairs import Pairs, join
+from ooc_precision.covariance.pairs import Pairs
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.glasso.certificate import DENSE_SHARE, Certificate, Verdict
@@ -81,9 +82,9 @@ def _hand_over_entries(iterate: Iterate, certificate: Certificate, run: Run) -> 
         return Pairs(order[rows[:count]], order[columns[:count]], values[:count].copy())
 
     with run.phase("Checking", len(w.slots), "blocks") as phase:
-        for wave in spans(len(w.slots), 16 * run.free_threads * iterate.team.size):
+        for wave in spans(len(w.slots), 4 * run.free_threads * iterate.team.size):
             run.check()
             own = wave.start + np.flatnonzero(w.holders[wave] == w.member)
-            for found in iterate.team.gather(join(run.map(listed, own))):
+            for found in itertools.chain(*iterate.team.gather(run.map(listed, own))):
                 certificate.add_entries(found)
             phase.advance(wave.stop - wave.start)

@@ -19,6 +19,7 @@ SIDE = lanes.WIDTH
 AREA = SIDE * SIDE
 #: Rows of a block are chosen by the bits of a number.
 ALL_ROWS = np.int64(2**SIDE - 1)
+_ROWS_AHEAD = 32
 
 
 class Blocks(NamedTuple):
@@ -115,6 +116,27 @@ def prefetch(w: Blocks, row_band: int, column_band: int, rows: int) -> None:
         for column in (0, half):
             for row in range(0, AREA if rows >> column & (1 << half) - 1 else 0, SIDE):
                 lanes.prefetch(w.values, start + row + column)
+
+
+@bare_kernel
+def fetch_rows(w: Blocks, rows: Array, column_band: int, target: Array, offsets: Array) -> None:
+    """Those of some ascending rows that are held as rows, which in one triangle are the later.
+
+    One plain loop keeps more loads under way than a `fetch` of each block does.
+    """
+    slots, side, last = w.slots[column_band], np.uint32(SIDE), np.uint64(len(rows) - 1)
+    first, end, spare = 0, 0 if w.mirrored else len(rows), lanes.on_stack(target)
+    while first < end:
+        middle = (first + end) // 2
+        first, end = (middle + 1, end) if rows[middle] < column_band * SIDE else (first, middle)
+    for number in range(np.uint64(first), np.uint64(len(rows))):
+        row, ahead = rows[number], rows[min(number + np.uint64(_ROWS_AHEAD), last)]
+        start = np.int64(slots[ahead // side]) * AREA + np.int64(ahead % side) * SIDE
+        lanes.prefetch(w.values, start)
+        lanes.prefetch(w.values, start + SIDE // 2)
+        start = np.int64(slots[row // side]) * AREA + np.int64(row % side) * SIDE
+        source, start = reach(w, start, np.int64(SIDE), spare)
+        lanes.store(target, offsets[number], lanes.load(source, start))
 
 
 @bare_kernel

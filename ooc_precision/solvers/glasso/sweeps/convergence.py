@@ -23,7 +23,9 @@ _FARTHEST_WATCHED = 0.025
 _SWEEPS_BETWEEN_LOOKS, _SWEEPS_BETWEEN_IDLE_LOOKS = 4, 14
 # Where one entry of W makes this share of a change that hardly falls, its rows leave their colours.
 _LONE_SHARE, _MOST_APART = 0.02, 144
-_CHANGE_PER_ERROR = 8  # over the share by which a sweep cuts it; fitted to scans and genes
+# The changes still to come add up to the error. Where they fall fast, they mostly swing to and fro,
+# and settling takes them out. Fitted to scans and genes.
+_SETTLING_GAIN = 5.5
 #: The error at which rounding takes over.
 FINEST_FLOAT32 = 1e-6
 _LEAST_SWEEPS_TO_JUDGE, _MOST_IDLE_SWEEPS, _SWEEPS_TO_KNOW_EDGES = 60, 15, 6
@@ -52,7 +54,7 @@ class Sweeps:
         self._is_lone, self._look_again_at = False, math.inf
         self._penalty = job.problem.alpha / float(np.median(job.problem.std)) ** 2
         self._known_s: all_pairs.KnownS = {}
-        self._stalls = Stalls(_MOST_IDLE_SWEEPS // 3)
+        self._stalls = Stalls(_MOST_IDLE_SWEEPS)
 
     @property
     def n_iter(self) -> int:
@@ -78,7 +80,9 @@ class Sweeps:
     def until(self, aim: float, phase: Phase, most: float = math.inf) -> None:
         """Sweep at least once, until the estimate should be within `aim` once it has settled."""
         while not self.exhausted and self.count < most:
-            stuck = self._stalls.too_many and self.change.of_w < 1e-4
+            # After a disturbance, changes grow for a while, and longer with more overshoot.
+            idle = self._stalls.count > _MOST_IDLE_SWEEPS / 5 + 2 / (2 - self._relaxation.value)
+            stuck = idle and self.change.of_w < 1e-4
             if self.iterate.w.values.dtype == np.float32 and (stuck or aim < FINEST_FLOAT32):
                 self.iterate.storage.widen()
                 self._stalls.reset()
@@ -88,8 +92,8 @@ class Sweeps:
             if self.truncation_shows or (self._is_lone and self.iterate.by_colour is not None):
                 self._relaxation.hold()
             self._relaxation.observe(self.change.norm_of_w)
-            gain = 1 - float(np.clip(self._relaxation.rate(), 0.4, 0.97))
-            goal = aim * _CHANGE_PER_ERROR * gain
+            rate = float(np.clip(self._relaxation.rate(), 0.4, 0.97))
+            goal = aim * (1 - rate) / rate * max(_SETTLING_GAIN * (1 - rate), 1)
             # The changes of T are smaller than those of W, for which they have to stand in.
             of_w = 3 * self.change.of_t if self.truncation_shows else self.change.of_w
             change = max(self.change.of_t, of_w)

@@ -46,17 +46,18 @@ def bytes_beside_w(size: int, n_edges: float) -> float:
 
 
 def entries_to_mirror(job: Job) -> float:
-    """The room in which both triangles of W pay: none goes to disk, and S can still be kept."""
+    """The room in which both triangles of W pay: none goes to disk, nor crowds out a dear S."""
     side = SIDE * n_bands(job.problem.size)
     if side < _LEAST_MIRRORED:
         return math.inf
-    keeps_s = job.problem.covariance.n_samples > MANY_SAMPLES
-    return side * min(side, 3 * job.shape.width) * (1.3 if keeps_s else 1.01)
+    keeps_s = job.problem.covariance.n_samples > 4 * MANY_SAMPLES
+    return side * min(side, 3 * job.shape.width) * (1.35 if keeps_s else 1.05)
 
 
 def team_for(size: int, run: Run) -> Team:
     """The processes that divide a W among them."""
-    return team_of(run) if size >= _LEAST_SHARED else Team(run)
+    team = team_of(run)
+    return team if size >= max(_LEAST_SHARED, SIDE * team.size) else Team(run)
 
 
 def workers(bytes_each: int, n_tasks: int, run: Run) -> int:

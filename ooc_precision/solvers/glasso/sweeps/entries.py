@@ -89,14 +89,21 @@ def list_above(
 
 
 @bare_kernel
-def gather_line(w: Blocks, i: int, columns: Array, out: Array, at: int, positions: Array) -> None:
-    """Row i in some columns, none of which lies in a later band."""
+def locate_line(w: Blocks, i: int, columns: Array, positions: Array, at: int) -> None:
+    """Where row i lies in the slots, in some columns, none of which is in a later band."""
     side, start = np.uint32(SIDE), np.uint64(at)
     band, row = np.uint32(i) // side, np.uint64(np.uint32(i) % side * side)
-    # Two loops, so that the second has many loads from memory under way at once.
     for b in range(np.uint64(len(columns))):
         slot = np.uint64(w.slots[columns[b] // side, band])
-        positions[b] = slot * np.uint64(AREA) + row + columns[b] % side
-    for b in range(np.uint64(len(columns))):
-        held = positions[b] < np.uint64(len(w.values))
-        out[start + b] = w.values[positions[b]] if held else entry(w, i, columns[b])
+        positions[start + b] = slot * np.uint64(AREA) + row + columns[b] % side
+
+
+@bare_kernel
+def gather(w: Blocks, positions: Array, out: Array, at: int) -> None:
+    """A loop of its own has many loads from memory under way at once."""
+    start, spare = np.uint64(at), lanes.on_stack(w.values)
+    for b in range(np.uint64(len(positions))):
+        if positions[b] < np.uint64(len(w.values)):
+            out[start + b] = w.values[positions[b]]
+        else:
+            out[start + b] = blocks.reach(w, np.int64(positions[b]), np.int64(1), spare)[0][0]

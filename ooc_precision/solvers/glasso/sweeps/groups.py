@@ -14,7 +14,7 @@ from ooc_precision.runtime.team import Team
 from ooc_precision.solvers.glasso.sweeps import lending
 from ooc_precision.solvers.glasso.sweeps.blocks import SIDE, Blocks
 from ooc_precision.solvers.glasso.sweeps.cost import workers
-from ooc_precision.solvers.glasso.sweeps.entries import gather_line
+from ooc_precision.solvers.glasso.sweeps.entries import gather, locate_line
 from ooc_precision.solvers.glasso.sweeps.graph import Graph, Groups
 from ooc_precision.solvers.glasso.sweeps.lending import Loan
 from ooc_precision.solvers.glasso.sweeps.replay import Batch, Terms
@@ -157,7 +157,8 @@ def _solve_groups(
             space.places[members[a]] = a
             lanes.store(square, a * stride + (size - 1) // SIDE * SIDE, lanes.zeros(square))
             if not len(loan.starts):
-                gather_line(w, members[a], members[: a + 1], square, a * stride, space.positions)
+                locate_line(w, members[a], members[: a + 1], space.positions, np.int64(0))
+                gather(w, space.positions[: a + 1], square, a * stride)
         if len(loan.starts):
             lending.spread_out(w, members, loan, ticket, square, stride, space.positions)
         _complete_square(square, size, stride)

@@ -9,8 +9,10 @@ from ooc_precision.runtime.arrays import Array, offsets
 from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.runtime.team import Team
 from ooc_precision.solvers.glasso.sweeps.blocks import SIDE, Blocks
-from ooc_precision.solvers.glasso.sweeps.entries import gather_line
+from ooc_precision.solvers.glasso.sweeps.entries import gather, locate_line
 from ooc_precision.solvers.glasso.sweeps.graph import Groups
+
+_GATHERED_AT_ONCE = 1024
 
 
 class Loan(NamedTuple):
@@ -35,7 +37,7 @@ def borrow(
     most = int(np.diff(groups.member_starts)[everyone].max())
 
     def lend(_: int) -> None:
-        space = np.empty(most, np.uint32), np.empty(most, np.uint64)
+        space = np.empty(most, np.uint32), np.empty(most + _GATHERED_AT_ONCE, np.uint64)
         _lend(w, groups, everyone, starts, tickets, lent, *space)
 
     team.run.map(lend, range(team.run.free_threads))
@@ -67,12 +69,16 @@ def _lend(
         ticket = lanes.take_number(tickets)
         if ticket >= len(chosen):
             return
-        group, at, count = chosen[ticket], starts[ticket], 0
-        for i in groups.members[groups.member_starts[group] : groups.member_starts[group + 1]]:
+        group, at, count, located = chosen[ticket], starts[ticket], 0, np.int64(0)
+        members = groups.members[groups.member_starts[group] : groups.member_starts[group + 1]]
+        for i in members:
             columns[count] = i
             count += w.holders[i // SIDE] == w.member
-            gather_line(w, i, columns[:count], out, at, positions)
-            at += count
+            locate_line(w, i, columns[:count], positions, located)
+            located += count
+            if located >= _GATHERED_AT_ONCE or i == members[-1]:
+                gather(w, positions[:located], out, at)
+                at, located = at + located, np.int64(0)
 
 
 @bare_kernel

@@ -47,14 +47,26 @@ class Batch(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """For each run, the bands that it reads; and for every band, its place in the panel and the
-    rows that are read."""
+    """For each run, the bands that it reads, ascending; and for every band, its place in the
+    panel and the rows that are read."""
 
     read_starts: Array
     read: Array
     panel_places: Array
     rows: Array
     dense: bool
+    #: All the rows that are read and their offsets in the panel, if they are fetched in one go.
+    listed: Array
+    offsets: Array
+
+
+def with_list(layout: Layout) -> Layout:
+    bands = np.unique(layout.read[: layout.read_starts[-1]])
+    which, rows = np.nonzero(layout.rows[bands, None] >> np.arange(SIDE) & 1)
+    listed, offsets = bands[which] * SIDE + rows, layout.panel_places[bands][which] * SIDE + rows
+    return layout._replace(
+        listed=listed.astype(np.uint32), offsets=SIDE * offsets.astype(np.uint32)
+    )
 
 
 class Panel(NamedTuple):
@@ -90,9 +102,13 @@ def lay_out(batch: Batch, terms: Terms, layout: Layout, last_run: Array) -> int:
                     places[band], layout.rows[band], n_places = n_places, 0, n_places + 1
                 layout.rows[band] |= 1 << k % SIDE
                 if last_run[band] != run and not (layout.dense and last_run[band] >= 0):
-                    last_run[band], layout.read[n_read], n_read = run, band, n_read + 1
+                    last_run[band], n_read = run, n_read + 1
                 terms.sources[term] = places[band] * AREA + k % SIDE * SIDE
         layout.read_starts[run + 1] = n_read
+        count = layout.read_starts[run]
+        for band in range(len(places) if n_read > count else 0):
+            if last_run[band] == run:
+                layout.read[count], count = band, count + 1
     return n_places
 
 
@@ -175,7 +191,9 @@ def replay(
         if ticket >= len(shared.columns):
             break
         columns = shared.columns[ticket]
-        own = batch.band_places[columns]
+        own, fetched = batch.band_places[columns], step != INSIDE and len(layout.listed) > 0
+        if fetched:
+            blocks.fetch_rows(w, layout.listed, columns, values, layout.offsets)
         for run in range(len(batch.run_starts) - 1):
             first, last = batch.run_starts[run], batch.run_starts[run + 1]
             idle = step == INSIDE and last <= own
@@ -198,8 +216,11 @@ def replay(
                 and first <= own < last
                 and group_end >= min((columns + 1) * SIDE, len(terms.ends))
             )
-            for number in range(0 if known and not layout.dense else len(read)):
+            wanted = not (fetched and w.mirrored) and (layout.dense or not known)
+            for number in range(len(read) if wanted else 0):
                 band, ahead = read[number], read[min(number + _AHEAD, len(read) - 1)]
+                if fetched and band >= columns:
+                    break
                 if panel.held[layout.panel_places[ahead]] != ticket:
                     blocks.prefetch(w, ahead, columns, layout.rows[ahead])
                 place, other = layout.panel_places[band], batch.band_places[band]

@@ -60,6 +60,10 @@ class Storage:
     def has_room_for_all(self) -> bool:
         return len(self.w.values) == AREA * self._most_slots(self.w.mirrored)
 
+    @property
+    def is_in_memory(self) -> bool:
+        return bool(AREA * self._used.max() <= len(self.w.values))
+
     def require_intact(self) -> None:
         """Count the blocks, and refuse to go on if one could not be written or read."""
         self._used, failed = np.array(self._team.gather(self.w.state)).T
@@ -69,7 +73,7 @@ class Storage:
     def widen(self) -> None:
         """Go on in float64."""
         values = self._reserve(np.float64, self.w.mirrored)
-        if self._used.max() * AREA > min(len(self.w.values), len(values)):
+        if not self.is_in_memory or AREA * self._used.max() > len(values):
             raise OutOfRoom
         count = self.w.state[0] * AREA
         values[:count] = self.w.values[:count]

@@ -17,6 +17,8 @@ from ooc_precision.solvers.glasso.sweeps.rows import Pace
 from ooc_precision.solvers.glasso.sweeps.schedule import Schedule
 from ooc_precision.solvers.glasso.sweeps.storage import Storage
 
+_LISTED_FILL = 0.3  # With less of W held, most rows that a batch reads are absent.
+
 
 class Sweep:
     def __init__(
@@ -24,6 +26,7 @@ class Sweep:
     ) -> None:
         self._w, self._full, self._buffers = storage.w, storage.fill > 0.9, buffers
         self._team, self._run, self._batches = team, team.run, plan.batches
+        self._by_rows = storage.fill > _LISTED_FILL and storage.is_in_memory
         groups = groups_of(graph, plan.first_rows)
         self._solver = GroupSolver(self._w, graph, groups, buffers, team)
         p, first_rows = len(graph.starts) - 1, groups.first_rows
@@ -72,8 +75,11 @@ class Sweep:
         n_bands, dtype, held = len(w.slots), w.values.dtype, own_bands(w)
         places, rows = np.empty((2, n_bands), np.int64)
         read_starts, read = np.empty(n_runs + 1, np.int64), np.empty(n_runs * n_bands, np.int64)
-        layout = Layout(read_starts, read, places, rows, n_groups > SIDE and self._full)
+        dense, unlisted = n_groups > SIDE and self._full, np.empty(0, np.uint32)
+        layout = Layout(read_starts, read, places, rows, dense, unlisted, unlisted)
         n_places = replay.lay_out(batch, self._terms, layout, np.full(n_bands, -1))
+        if self._by_rows:
+            layout = replay.with_list(layout)
         halfway = self._buffers.take("halfway", n_own * n_own * AREA, dtype)
         has_halfway = np.zeros((n_own, n_own), bool)
         count = workers(n_places * AREA * dtype.itemsize, n_bands // 16, self._run)
