@@ -32,6 +32,10 @@ def test_mutated_files_are_read_or_refused():
     survey("mutations", "--copies", 50)
 
 
+def test_every_method_converges_on_unlike_ranks():
+    survey("unlike_ranks")
+
+
 def test_a_fit_that_is_killed_at_random_ends_with_the_same_result(long_chain):
     survey("endurance", "kill", long_chain, "--alpha", 0.48, "--count", 5)
 
