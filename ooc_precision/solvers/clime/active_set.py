@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from ooc_precision.covariance.pairs import PAIR_BYTES
 from ooc_precision.runtime.arrays import Array
+from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.runtime.memory import MB
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.clime.certificate import Search, Verdict, certify
@@ -27,10 +28,11 @@ _MOST_UNSCREENED = 3500
 # Beyond that, it is surveyed once whole products have cost this share of what that does.
 _SURVEY_SHARE = 0.2
 _MEAN_NEIGHBOURS, _MOST_NEIGHBOURS = 4, 8
-# A round adds this many constraints, and as many variables, plus a share of the basis. It keeps
-# as many of the old candidates. Tuned on a smooth scan, where bases have 20 to 200 variables.
-_LEAST_QUOTA, _QUOTA_SHARE = 16, 0.5
-_KEPT_PER_ROUND = 6  # more candidates with each, so that the rounds cannot go in circles
+# A round adds so many constraints, and as many variables, plus a share of the basis. Of the old
+# candidates it keeps fewer. Tuned on a smooth scan, where bases have 20 to 200 variables.
+_LEAST_QUOTA, _QUOTA_SHARE = 24, 0.35
+_LEAST_KEPT, _KEPT_SHARE = 8, 0.2
+_KEPT_PER_ROUND = 1.5  # more candidates with each, so that the rounds cannot go in circles
 _FIRST_BATCH, _LEAST_BATCH, _MOST_BATCH = 96, 16, 32_768
 # Multiplications by one thread: some seconds, which is all that a stop can lose.
 _BATCH_WORK = 2e10
@@ -51,7 +53,7 @@ def solve_exactly(problem: Problem, state: Columns, run: Run) -> None:
     survey = Survey.take(problem, run) if surveyed else Survey.none(problem)
     envelope = _seed(problem, state, survey, run)
     rounds, crowded = np.zeros(p, np.int32), np.full(p, surveyed)
-    size, n_whole = _FIRST_BATCH, 0
+    size, n_whole = _MOST_BATCH if surveyed else _FIRST_BATCH, 0
     with run.phase("Solving", len(pending), "columns") as phase:
         while len(batch := state.unfinished()[:size]):
             if not surveyed and n_whole > _SURVEY_SHARE * p and len(batch) > _LEAST_BATCH:
@@ -59,7 +61,8 @@ def solve_exactly(problem: Problem, state: Columns, run: Run) -> None:
                 survey, surveyed = Survey.take(problem, run), True
             batch, working = _affordable(batch, state.working[batch], survey, run)
             solved = solve_on_sets(problem, working, batch, state.alpha[batch], survey.matrix, run)
-            quotas = _LEAST_QUOTA + (_QUOTA_SHARE * np.diff(solved.theta.indptr)).astype(int)
+            bases = np.diff(solved.theta.indptr)
+            quotas = _LEAST_QUOTA + (_QUOTA_SHARE * bases).astype(int)
             search = Search(quotas, crowded[batch], envelope, survey)
             verdict = certify(problem, solved, search, run)
             rounds[batch] += 1
@@ -68,9 +71,9 @@ def solve_exactly(problem: Problem, state: Columns, run: Run) -> None:
             done = (solved.finished & ~verdict.violated) | (rounds[batch] >= stopping.max_iter)
 
             state.record(batch, solved.theta, verdict.residual)
-            quotas += _KEPT_PER_ROUND * rounds[batch]
+            n_kept = _LEAST_KEPT + _KEPT_SHARE * bases + _KEPT_PER_ROUND * rounds[batch]
             certified = done & (verdict.residual <= stopping.tol)
-            working = _next_sets(solved, verdict, quotas, certified)
+            working = _next_sets(solved, verdict, n_kept, certified)
             state.working = with_rows(state.working, batch, working)
             state.alpha[batch] = np.where(verdict.refuted, state.alpha[batch], solved.alpha)
             state.iterations[batch] = np.maximum(state.iterations[batch], rounds[batch])
@@ -82,21 +85,36 @@ def solve_exactly(problem: Problem, state: Columns, run: Run) -> None:
             size = _next_size(len(batch), work, int(verdict.n_listed.sum()), run)
 
 
-def _next_sets(solved: Solved, verdict: Verdict, quotas: Array, certified: Array) -> sp.csr_array:
+def _next_sets(solved: Solved, verdict: Verdict, n_kept: Array, certified: Array) -> sp.csr_array:
     """The basis, the column's own members, the tightest other candidates and the entrants."""
-    working, p = solved.working, solved.theta.shape[1]
-    owners, is_variable = row_of_each(working), working.indices >= p
-    kept = (working.data != CANDIDATE) | (working.indices % p == solved.columns[owners])
-    others = np.flatnonzero(~kept & ~certified[owners])
-    groups = 2 * owners[others] + is_variable[others]
-    order = np.lexsort((-solved.tightness[others], groups))
-    ranks = np.arange(len(others)) - np.searchsorted(groups, groups)
-    kept[others[order]] = ranks < quotas[owners[others]]
-    parts = (working.data * kept, working.indices, working.indptr)
-    merged = sp.csr_array(sp.csr_array(parts, working.shape) + verdict.entrants * CANDIDATE)
-    merged.data[certified[row_of_each(merged)]] = 0
-    merged.eliminate_zeros()
-    return merged
+    working, entrants, p = solved.working, verdict.entrants, solved.theta.shape[1]
+    owners, starts = row_of_each(working), working.indptr.astype(np.int64)
+    stays = (working.data != CANDIDATE) | (working.indices % p == solved.columns[owners])
+    groups = np.append(np.column_stack([starts[:-1], starts[:-1] + shapes(working)[0]]), starts[-1])
+    _keep_tightest(
+        np.where(stays, -1, solved.tightness), groups, (n_kept * ~certified).repeat(2), stays
+    )
+    marks = (
+        working.data * (stays & ~certified[owners]),
+        CANDIDATE * ~certified[row_of_each(entrants)],
+    )
+    old, new = (
+        sp.csr_array((data, part.indices, part.indptr), working.shape)
+        for data, part in zip(marks, (working, entrants), strict=True)
+    )
+    return old + new
+
+
+@bare_kernel
+def _keep_tightest(tightness: Array, groups: Array, counts: Array, kept: Array) -> None:
+    """Mark about counts[g] more of each group's members."""
+    for g in range(len(counts)):
+        values = tightness[groups[g] : groups[g + 1]]
+        for a in range(len(values) if counts[g] else 0):
+            ahead = 0
+            for b in range(len(values) if values[a] >= 0 else 0):
+                ahead += values[b] > values[a]
+            kept[groups[g] + a] |= ahead < counts[g]
 
 
 def _seed(problem: Problem, state: Columns, survey: Survey, run: Run) -> Envelope | None:

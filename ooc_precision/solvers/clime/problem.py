@@ -6,7 +6,7 @@ Its dual:  maximise y_j - α ‖y‖₁     subject to |Sy|_i ≤ w_ij.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -97,6 +97,11 @@ class Measures(NamedTuple):
         return np.nan_to_num(np.max(faults, axis=0), nan=np.inf)
 
 
-def row_of_each(matrix: sp.csr_array) -> Array:
-    """The row of each stored entry."""
-    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+def row_of_each(matrix: Any) -> Array:
+    """The row of each stored entry of a CSR matrix."""
+    return np.repeat(np.arange(len(matrix.indptr) - 1, dtype=np.int32), np.diff(matrix.indptr))
+
+
+def row_sums(matrix: sp.csr_array, terms: Array) -> Array:
+    """Of a term for each stored entry. SciPy takes longer over a small matrix."""
+    return np.bincount(row_of_each(matrix), terms, matrix.shape[0]).astype(float, copy=False)

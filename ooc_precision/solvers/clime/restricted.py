@@ -9,14 +9,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ooc_precision.linalg.lanes import prefetch
 from ooc_precision.runtime.arrays import Array, offsets, spans
 from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.clime import simplex
 from ooc_precision.solvers.clime.problem import Problem, row_of_each
+from ooc_precision.solvers.clime.tableau import workspace_for
 
 CANDIDATE = np.int8(2)
-_TASKS_PER_THREAD = 12
+_TASKS_PER_THREAD, _LEAST_EFFORT = 24, 1e6  # The least takes a few milliseconds.
 # This much off its own cost puts a variable before its duplicates.
 _OWN_DISCOUNT = 1e-9
 
@@ -108,8 +110,12 @@ def solve_on_sets(
         work = _pivot_through(programs, run)
         return programs.signs, programs.values, programs.rays, programs.alpha, programs.solved, work
 
-    parts = spans(count, -(-count // (_TASKS_PER_THREAD * run.threads * problem.processes)))
-    costliness = np.add.reduceat(heights * widths * np.sqrt(widths), [part.start for part in parts])
+    efforts, workers = heights * widths * np.sqrt(widths), run.threads * problem.processes
+    n_tasks = workers * int(
+        np.clip(efforts.sum() / (workers * _LEAST_EFFORT), 1, _TASKS_PER_THREAD)
+    )
+    parts = spans(count, -(-count // n_tasks))
+    costliness = np.add.reduceat(efforts, [part.start for part in parts])
     results = zip(*run.distribute(task, parts, costliness), strict=True)
     signs, values, rays, alpha, finished, work = map(np.concatenate, results)
     factors = 1 / (problem.std[columns[owners]] * problem.std[members])
@@ -135,12 +141,8 @@ def solve_on_sets(
 
 def _pivot_through(programs: simplex.Programs, run: Run) -> Array:
     """Solve them all, and return the work of each call."""
-    longest = int(np.diff(programs.starts).max())
-    workspace = simplex.Workspace(
-        np.empty(np.diff(programs.block_starts).max()),
-        np.empty((2, longest)),
-        np.empty((2, longest), np.int64),
-        np.empty((2, (simplex.SIDE_VECTORS + simplex.DELAYED) * longest)),
+    workspace = workspace_for(
+        programs.n_constraints, np.diff(programs.starts) - programs.n_constraints
     )
     done, works = 0, []
     while done < len(programs.alpha):
@@ -165,10 +167,19 @@ def _correlations(
     members: Array, starts: Array, heights: Array, matrix: Array, std: Array, blocks: Array
 ) -> None:
     """Standardise the blocks, after taking them from `matrix` unless that is empty."""
-    at = 0
+    at, p = 0, len(std)
     for c in range(len(heights)):
-        for i in members[starts[c] : starts[c] + heights[c]]:
-            for k in members[starts[c] + heights[c] : starts[c + 1]]:
-                value = matrix[i, k] if len(matrix) else blocks[at]
-                blocks[at] = 1.0 if i == k else value / (std[i] * std[k])
-                at += 1
+        constraints = members[starts[c] : starts[c] + heights[c]]
+        variables = members[starts[c] + heights[c] : starts[c + 1]]
+        for a, i in enumerate(constraints):
+            row, at = blocks[at : at + len(variables)], at + len(variables)
+            if len(matrix):
+                source, ahead = (
+                    matrix[i],
+                    np.int64(constraints[min(a + 1, len(constraints) - 1)]) * p,
+                )
+                for b, k in enumerate(variables):
+                    prefetch(matrix, ahead + k)
+                    row[b] = source[np.uint32(k)]
+            for b, k in enumerate(variables):
+                row[b] = 1.0 if i == k else row[b] / (std[i] * std[np.uint32(k)])

@@ -11,7 +11,7 @@ slopes. Both sides then look alike. A *signed* line has its slope or position at
 and its value must have that sign. A *boxed* line has it at 0, and its value must lie within
 centre ± radius. So one routine is the dual method on the rows and the primal method on the columns.
 
-All is on the scale of correlations. Kernels that call each other share this file for Numba's cache.
+All is on the scale of correlations.
 """
 
 import math
@@ -21,11 +21,20 @@ import numpy as np
 
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.jit import bare_kernel
+from ooc_precision.solvers.clime.tableau import (
+    DELAYED,
+    blocker,
+    cross,
+    fill,
+    flush,
+    lay_out,
+    lengthen,
+    move,
+    norms,
+    pivot,
+    steepest,
+)
 
-#: Pivots whose updates of the tableau wait for one pass over it. `_flush` spells them out.
-DELAYED = 8
-#: The vectors of a side that hold floats, besides the delayed updates.
-SIDE_VECTORS = 9
 #: A direction y with ‖Sy‖ below this share of ‖y‖₁ counts as a null vector of S. So do two
 #: variables whose correlation is this near to 1.
 NULL = 2e-10
@@ -36,6 +45,7 @@ _MOST_ATTEMPTS, _REFINEMENTS = 4, 3
 # Multiplications: a fraction of a second between chances to stop, and the most for one program.
 _WORK_PER_CALL, _WORK_PER_PROGRAM = 2e9, 5e10
 _FEASIBLE, _INFEASIBLE, _UNFINISHED = range(3)
+_NO = np.False_  # A plain False would have Numba compile the callee a second time.
 
 
 class Programs(NamedTuple):
@@ -62,16 +72,6 @@ class Programs(NamedTuple):
     solved: Array
 
 
-class Workspace(NamedTuple):
-    """Room for the largest program. The first axis of the last two is the side."""
-
-    tableau: Array
-    #: For each member, a vector and its product with S.
-    by_member: Array
-    members: Array
-    vectors: Array
-
-
 class _Program(NamedTuple):
     block: Array
     centres: Array
@@ -82,122 +82,50 @@ class _Program(NamedTuple):
     product: Array
 
 
-class _Side(NamedTuple):
-    """The rows or the columns of the tableau. Each array has a value for each line."""
-
-    is_rows: bool
-    members: Array
-    #: 1 or 0.
-    boxed: Array
-    values: Array
-    lower: Array
-    upper: Array
-    tolerances: Array
-    #: The scale of the steepest edge's metric, and about the squared length of each line in it.
-    weights: Array
-    lengths: Array
-    #: The entries in which these lines cross one line of the other side.
-    crossing: Array
-    slacks: Array
-    #: The tableau is its stored part plus rows.delayed.T @ columns.delayed.
-    delayed: Array
-
-
 @bare_kernel
-def _multiply(matrix: Array, plain: bool, squared: bool, vector: Array, out: Array) -> None:
-    """out = matrix @ vector if `plain`, or else its transpose's; perhaps with squared entries."""
-    if not plain:
-        for b in range(len(out)):
-            out[b] = 0.0
-    for a in range(len(matrix)):
-        row, factor = matrix[a], 1.0 if plain else vector[a]
-        if plain:
-            total = 0.0
-            for b in range(len(row)):
-                total += row[b] * (row[b] if squared else 1.0) * vector[b]
-            out[a] = total
-        elif factor != 0:
-            for b in range(len(row)):
-                out[b] += row[b] * (row[b] if squared else 1.0) * factor
-
-
-@bare_kernel
-def _cross(tableau: Array, side: Any, line: int, other: Any, waiting: int) -> None:
-    """Put one line of `side` into `other.crossing`."""
-    out = other.crossing
-    if side.is_rows:
-        for b in range(len(out)):
-            out[b] = tableau[line, b]
-    else:
+def _multiply(matrix: Array, plain: bool, vector: Array, out: Array) -> None:
+    """out = matrix @ vector if `plain`, or else its transpose's. Any padding is passed over."""
+    if plain:
         for a in range(len(out)):
-            out[a] = tableau[a, line]
-    for k in range(waiting):
-        factor, update = side.delayed[k, line], other.delayed[k]
-        for b in range(len(out)):
-            out[b] += factor * update[b]
-
-
-@bare_kernel
-def _flush(tableau: Array, rows: Any, columns: Any, waiting: int) -> None:
-    """Apply the delayed updates. BLAS takes four times as long over a product this thin."""
-    u, v = rows.delayed, columns.delayed
-    for k in range(waiting, DELAYED):
-        for a in range(u.shape[1]):
-            u[k, a] = 0.0
-        for b in range(v.shape[1]):
-            v[k, b] = 0.0
-    v0, v1, v2, v3, v4, v5, v6, v7 = v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7]
-    for a in range(len(tableau) if waiting else 0):
-        row, u0, u1, u2, u3 = tableau[a], u[0, a], u[1, a], u[2, a], u[3, a]
-        u4, u5, u6, u7 = u[4, a], u[5, a], u[6, a], u[7, a]
-        for b in range(len(row)):
-            first = u0 * v0[b] + u1 * v1[b] + u2 * v2[b] + u3 * v3[b]
-            row[b] += first + u4 * v4[b] + u5 * v5[b] + u6 * v6[b] + u7 * v7[b]
-
-
-@bare_kernel
-def _pivot(tableau: Array, rows: Any, columns: Any, row: int, column: int, waiting: int) -> None:
-    """Exchange the members of two lines, whose entries are in `crossing`."""
-    inverse = 1 / rows.crossing[row]
-    left, right = rows.delayed[waiting], columns.delayed[waiting]
-    # Clearing both lines makes the rest a rank-one update, with no cancellation in them.
-    for a in range(len(left)):
-        left[a], tableau[a, column] = rows.crossing[a], 0.0
-    for b in range(len(right)):
-        right[b], tableau[row, b] = -inverse * columns.crossing[b], 0.0
-    for k in range(waiting):
-        rows.delayed[k, row] = columns.delayed[k, column] = 0.0
-    left[row], right[column] = 1.0, inverse
-    rows.members[row], columns.members[column] = columns.members[column], rows.members[row]
+            row, total = matrix[a], 0.0
+            for b in range(len(vector)):
+                total += row[b] * vector[b]
+            out[a] = total
+        return
+    for b in range(len(out)):
+        out[b] = 0.0
+    for a in range(len(vector)):
+        row, factor = matrix[a], vector[a]
+        for b in range(len(out) if factor != 0 else 0):
+            out[b] += row[b] * factor
 
 
 @bare_kernel
 def _build(program: Any, tableau: Array, rows: Any, columns: Any) -> None:
     """The tableau of the signed members, less any pair that would make the basis singular."""
-    (m, n), signs, waiting = tableau.shape, program.signs, 0
+    (m, n), signs, waiting = program.block.shape, program.signs, 0
+    fill(tableau, program.block)
     for a in range(m):
-        rows.members[a] = a
-        for b in range(n):
-            tableau[a, b] = program.block[a, b]
+        rows.members[a], rows.scores[a] = a, signs[a] != 0  # 1 for a tight row without a partner
     for column in range(n):
         columns.members[column] = m + column
         if signs[m + column] == 0:
             continue
-        _cross(tableau, columns, column, rows, waiting)
+        cross(tableau, columns, column, rows, waiting)
         row, largest = -1, _SINGULAR
         for a in range(m):
-            if rows.members[a] == a and signs[a] != 0 and abs(rows.crossing[a]) > largest:
+            if abs(rows.crossing[a]) * rows.scores[a] > largest:
                 row, largest = a, abs(rows.crossing[a])
         if row < 0:
             signs[m + column] = 0
             continue
-        _cross(tableau, rows, row, columns, waiting)
-        _pivot(tableau, rows, columns, row, column, waiting)
-        waiting += 1
+        cross(tableau, rows, row, columns, waiting)
+        pivot(tableau, rows, columns, row, column, waiting)
+        rows.scores[row], waiting = 0.0, waiting + 1
         if waiting == DELAYED:
-            _flush(tableau, rows, columns, waiting)
+            flush(tableau, rows, columns, waiting, _NO, _NO)
             waiting = 0
-    _flush(tableau, rows, columns, waiting)
+    flush(tableau, rows, columns, waiting, _NO, _NO)
     for a in range(m):
         if rows.members[a] == a:
             signs[a] = 0
@@ -213,7 +141,7 @@ def _held(program: Any, member: int) -> float:
 @bare_kernel
 def _evaluate(program: Any, tableau: Array, side: Any, other: Any) -> None:
     """Work out a side's values from S itself, without the errors that pivots have piled up."""
-    m, signs, vector, product = len(tableau), program.signs, program.vector, program.product
+    m, signs, vector, product = len(program.block), program.signs, program.vector, program.product
     turn = 1.0 if side.is_rows else -1.0
     source, target = (vector[m:], product[:m]) if side.is_rows else (vector[:m], product[m:])
     for i in range(len(vector)):
@@ -222,12 +150,13 @@ def _evaluate(program: Any, tableau: Array, side: Any, other: Any) -> None:
         for line in range(len(other.members)):
             i = other.members[line]
             other.crossing[line] = _held(program, i) - turn * product[i] if signs[i] != 0 else 0.0
-        _multiply(tableau, side.is_rows, np.bool_(False), other.crossing, side.crossing)
+        misses, changes = other.crossing[: len(other.members)], side.crossing[: len(side.members)]
+        _multiply(tableau, side.is_rows, misses, changes)
         for line in range(len(side.members)):
             i = side.members[line]
             if signs[i] != 0:
                 vector[i] += turn * side.crossing[line]
-        _multiply(program.block, side.is_rows, np.bool_(False), source, target)
+        _multiply(program.block, side.is_rows, source, target)
     for line in range(len(side.members)):
         i = side.members[line]
         side.values[line] = vector[i] if signs[i] != 0 else turn * product[i]
@@ -268,56 +197,12 @@ def _excess(side: Any, line: int) -> float:
 
 
 @bare_kernel
-def _steepest(side: Any) -> int:
-    """The line whose violation is largest for its length, or -1."""
-    chosen, best = -1, 0.0
-    for line in range(len(side.values)):
-        excess = _excess(side, line)
-        if (excess > side.tolerances[line]) & (excess * excess > best * side.lengths[line]):
-            chosen, best = line, excess * excess / side.lengths[line]
-    return chosen
-
-
-@bare_kernel
 def _floors(other: Any, signed: bool) -> tuple[float, float]:
     """The least entries of `other.crossing` that may be pivots, in signed and in boxed lines."""
-    norm, squares = 1.0 - signed, 1.0 * signed
-    for line in range(len(other.values)):
-        entry, boxed = other.crossing[line], other.boxed[line]
-        norm += abs(entry) * (1 - boxed)
-        squares += entry * entry * boxed * (other.upper[line] < np.inf)
-    rivals = math.sqrt(squares)
+    sizes, squares = norms(other)
+    norm, rivals = sizes + 1.0 - signed, math.sqrt(squares + signed)
     null = not signed and rivals < NULL * norm
     return _TOLERANCE * norm, np.inf if null else max(_SINGULAR * norm, _DWARFED * rivals)
-
-
-@bare_kernel
-def _blocker(other: Any, turn: float, floors: tuple[float, float]) -> tuple[int, float]:
-    """The line that stops `other.values` on their way along turn × crossing, or -1, and the step.
-
-    Of the lines that are met within their tolerances, the steepest is taken (Harris's test).
-    """
-    slacks, rates, reach = other.slacks, other.crossing, 1e290
-    for line in range(len(rates)):
-        rate, value = turn * rates[line], other.values[line]
-        above, below = other.upper[line] - value, value - other.lower[line]
-        floor = floors[1] if other.boxed[line] else floors[0]
-        slacks[line] = max(above if rate > 0 else below, 0.0) if abs(rate) > floor else np.inf
-    for line in range(len(rates)):
-        if slacks[line] < reach * abs(rates[line]):
-            reach = min(reach, (slacks[line] + other.tolerances[line] / 2) / abs(rates[line]))
-    chosen, step, steepest = -1, np.inf, 0.0
-    for line in range(len(rates)):
-        rate = abs(rates[line])
-        if slacks[line] <= reach * rate and rate * rate * other.weights[line] > steepest:
-            chosen, step, steepest = line, slacks[line] / rate, rate * rate * other.weights[line]
-    return chosen, step
-
-
-@bare_kernel
-def _move(side: Any, step: float) -> None:
-    for line in range(len(side.values)):
-        side.values[line] += step * side.crossing[line]
 
 
 @bare_kernel
@@ -331,41 +216,40 @@ def _mend(
     rows, columns = (side, other) if side.is_rows else (other, side)
     signs, radii, turn = program.signs, program.radii, -1.0 if side.is_rows else 1.0
     own_size, other_size = _size(program, side), _size(program, other)
-    for line in range(len(side.values)):
+    for line in range(len(side.members)):
         _bound(program, side, line, own_size)
-    for line in range(len(other.values)):
+    for line in range(len(other.members)):
         _bound(program, other, line, other_size)
         if not side.is_rows and _excess(other, line) > 10 * other.tolerances[line]:
             other.lower[line], other.upper[line] = -np.inf, np.inf
     outcome, steps, waiting, line = _UNFINISHED, 0, 0, -1
     while steps < allowance:
         if steps % DELAYED == 0:
-            _flush(tableau, rows, columns, waiting)
-            _multiply(tableau, side.is_rows, np.bool_(True), other.weights, side.lengths)
+            flush(tableau, rows, columns, waiting, side.is_rows, other.is_rows)
             waiting = 0
-        line = _steepest(side)
+        line = steepest(side)
         if line < 0:
             outcome = _FEASIBLE
             break
         steps += 1
         i, direction = side.members[line], 1.0 if side.values[line] > side.upper[line] else -1.0
         bound = side.upper[line] if direction > 0 else side.lower[line]
-        _cross(tableau, side, line, other, waiting)
+        cross(tableau, side, line, other, waiting)
         floors, travelled = _floors(other, signs[i] != 0), 0.0
         span = 2 * radii[i] if signs[i] != 0 else np.inf
         while True:
-            met, step = _blocker(other, turn * direction, floors)
+            met, step = blocker(other, turn * direction, floors)
             if met < 0 or travelled + step >= span:
                 met, step = -1, span - travelled
                 break
-            _cross(tableau, other, met, side, waiting)
+            cross(tableau, other, met, side, waiting)
             k = other.members[met]
             # A θ_k may pass through zero, if the objective still falls beyond it.
             relief = 2 * radii[k] * abs(side.crossing[line])
             if side.is_rows or signs[k] == 0 or relief >= _excess(side, line) / 1.01:
                 break
-            _move(other, turn * direction * step)
-            _move(side, turn * 2 * signs[k] * radii[k])
+            move(other, turn * direction * step)
+            move(side, turn * 2 * signs[k] * radii[k])
             signs[k], travelled = -signs[k], travelled + step
             _bound(program, other, met, other_size)
         if step == np.inf:
@@ -374,31 +258,26 @@ def _mend(
                 continue
             outcome = _INFEASIBLE
             break
-        _move(other, turn * direction * step)
+        move(other, turn * direction * step)
         if met < 0:
             signs[i] = -signs[i]
             _bound(program, side, line, own_size)
             continue
-        k, pivot = other.members[met], side.crossing[line]
-        shift, length = (bound - side.values[line]) / pivot, 0.0
-        _move(side, shift)
+        k, entry = other.members[met], side.crossing[line]
+        shift = (bound - side.values[line]) / entry
+        move(side, shift)
         side.values[line] = _held(program, k) - turn * shift
         other.values[met] = _held(program, i) + direction * (travelled + step)
         signs[i] = 0 if signs[i] != 0 else direction
-        signs[k] = 0 if signs[k] != 0 else math.copysign(1.0, turn * direction * pivot)
-        # Between two flushes the lengths are updated as if the lines were orthogonal.
-        for b in range(len(other.values)):
-            length += other.weights[b] * other.crossing[b] ** 2
-        length /= pivot * pivot
-        for a in range(len(side.values)):
-            side.lengths[a] += length * side.crossing[a] ** 2
-        side.lengths[line] = length
+        signs[k] = 0 if signs[k] != 0 else math.copysign(1.0, turn * direction * entry)
+        lengthen(side, other, line)
         row, column = (line, met) if side.is_rows else (met, line)
-        _pivot(tableau, rows, columns, row, column, waiting)
+        pivot(tableau, rows, columns, row, column, waiting)
         waiting += 1
         _bound(program, side, line, own_size)
         _bound(program, other, met, other_size)
-    _flush(tableau, rows, columns, waiting)
+    if waiting:
+        flush(tableau, rows, columns, waiting, _NO, _NO)
     return outcome, steps, line
 
 
@@ -457,16 +336,6 @@ def _report(program: Any, side: Any, out: Array) -> None:
 
 
 @bare_kernel
-def _side(workspace: Any, is_rows: bool, size: int) -> Any:
-    room = workspace.vectors[int(is_rows)]
-    v = room[: (SIDE_VECTORS + DELAYED) * size].reshape(SIDE_VECTORS + DELAYED, size)
-    members = workspace.members[int(is_rows), :size]
-    return _Side(
-        is_rows, members, v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[SIDE_VECTORS:]
-    )
-
-
-@bare_kernel
 def advance(programs: Any, first: int, workspace: Any) -> tuple[int, float]:
     """Solve programs from `first` on, until it is time to pause. Returns the next, and the work."""
     c, work = first, 0.0
@@ -483,8 +352,7 @@ def advance(programs: Any, first: int, workspace: Any) -> tuple[int, float]:
             workspace.by_member[0, : m + n],
             workspace.by_member[1, : m + n],
         )
-        tableau = workspace.tableau[: m * n].reshape(m, n)
-        rows, columns = _side(workspace, np.bool_(True), m), _side(workspace, np.bool_(False), n)
+        tableau, rows, columns = lay_out(workspace, m, n)
         allowance = min(1000 + 50 * (m + n), max(int(_WORK_PER_PROGRAM / (m * n)), 2 * min(m, n)))
         steps, attempts, outcome, line = 0, 0, _FEASIBLE, 0
         while True:

@@ -143,6 +143,7 @@ def test_a_start_saves_rounds_and_leaves_the_answer(on_sets, run):
 
 def test_a_stopped_fit_keeps_its_columns_and_resumes(settings, run, tmp_path, monkeypatch):
     monkeypatch.setattr(active_set, "_FIRST_BATCH", 16)
+    monkeypatch.setattr(active_set, "_MOST_BATCH", 16)
     monkeypatch.setattr("ooc_precision.solvers.clime.admm._MOST_COLUMNS", 8)
     covariance = prepare(ArraySource(correlated(60, 48)), True, run).covariance
     whole = solve(covariance, Penalty(0.35), settings, None, run)
