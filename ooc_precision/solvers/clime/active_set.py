@@ -20,19 +20,20 @@ from ooc_precision.solvers.clime.restricted import (
     solve_on_sets,
     with_candidates,
 )
-from ooc_precision.solvers.clime.survey import Survey
+from ooc_precision.solvers.clime.survey import MOST_SMALL, Survey
 from ooc_precision.solvers.strongest import Strongest
 
 # Up to this many variables, S is surveyed at once and nothing is screened.
-_MOST_UNSCREENED = 3500
+_MOST_UNSCREENED = MOST_SMALL
 # Beyond that, it is surveyed once whole products have cost this share of what that does.
 _SURVEY_SHARE = 0.2
 _MEAN_NEIGHBOURS, _MOST_NEIGHBOURS = 4, 8
 # A round adds so many constraints, and as many variables, plus a share of the basis. Of the old
 # candidates it keeps fewer. Tuned on a smooth scan, where bases have 20 to 200 variables.
-_LEAST_QUOTA, _QUOTA_SHARE = 24, 0.35
+_LEAST_QUOTA, _QUOTA_SHARE = 24, 0.3
 _LEAST_KEPT, _KEPT_SHARE = 8, 0.2
-_KEPT_PER_ROUND = 1.5  # more candidates with each, so that the rounds cannot go in circles
+_KEPT_PER_ROUND = 1  # more candidates with each, so that the rounds cannot go in circles
+_CHEAP_SIDE = 80  # A smaller set costs less than the rounds that dropping its members would add.
 _FIRST_BATCH, _LEAST_BATCH, _MOST_BATCH = 96, 16, 32_768
 # Multiplications by one thread: some seconds, which is all that a stop can lose.
 _BATCH_WORK = 2e10
@@ -71,7 +72,8 @@ def solve_exactly(problem: Problem, state: Columns, run: Run) -> None:
             done = (solved.finished & ~verdict.violated) | (rounds[batch] >= stopping.max_iter)
 
             state.record(batch, solved.theta, verdict.residual)
-            n_kept = _LEAST_KEPT + _KEPT_SHARE * bases + _KEPT_PER_ROUND * rounds[batch]
+            n_kept = np.maximum(_LEAST_KEPT + _KEPT_SHARE * bases, _CHEAP_SIDE - bases)
+            n_kept += _KEPT_PER_ROUND * rounds[batch]
             certified = done & (verdict.residual <= stopping.tol)
             working = _next_sets(solved, verdict, n_kept, certified)
             state.working = with_rows(state.working, batch, working)

@@ -21,6 +21,7 @@ _NEARLY_TIGHT = 0.7
 # violator this share of its score. On a smooth scan, that halves the rounds.
 _SHADE = 0.25
 _VALUES_PER_TASK = 2**21
+_ROUGH_ROWS = 384  # Enough for BLAS to reach its speed.
 
 
 class Questions(NamedTuple):
@@ -60,45 +61,91 @@ def _rows(indptr: Array, indices: Array, data: Array) -> _Rows:
 def scan_whole(
     problem: Problem, vectors: sp.csr_array, rows: Array, asked: Questions, survey: Survey, run: Run
 ) -> Iterator[Scan]:
-    """Multiply some rows of `vectors`: short ones by S if it is held, and the rest by the data."""
-    p, terms = problem.size, _rows(vectors.indptr, vectors.indices, vectors.data)
-    nothing = np.empty((0, p))
-    matrix = nothing if survey.matrix is None else survey.matrix
+    """Multiply some rows of `vectors`: short ones by S if it is held, and the rest by the data.
 
-    def scan(task: tuple[Array, Array]) -> Scan:
-        run.check()
-        some, products = task
-        own = _rows(np.zeros(len(some) + 1), NO_PAIRS.rows, NO_PAIRS.values)
-        if problem.surcharge.nnz:
-            pattern = problem.surcharge[asked.columns[some]]
-            own = _rows(pattern.indptr, pattern.indices, np.empty(pattern.nnz))
-        quotas, largest = asked.quotas[some], np.empty(len(some))
-        best = _Rows(offsets(quotas), np.zeros(quotas.sum(), np.int32), np.zeros(quotas.sum()))
-        sizes = np.zeros(p + -p % lanes.WIDTH)
-        _scan(some, terms, matrix, products, asked, survey.neighbours, sizes, own, best, largest)
-        scores, exceptions = (Pairs(some[row_of_each(r)], r.indices, r.data) for r in (best, own))
-        return Scan(some, largest, scores.where(scores.values > 0), exceptions)
-
-    height = min(_VALUES_PER_TASK // p, -(-len(rows) // (run.threads * problem.processes)))
-    if len(matrix):
+    Float32 will do for a product that has a violator beyond all doubt.
+    """
+    p, workers = problem.size, run.threads * problem.processes
+    scanner = _Scanner(problem, vectors, asked, survey, run)
+    height = min(_VALUES_PER_TASK // p, -(-len(rows) // workers))
+    if survey.matrix is not None:
         short = np.diff(vectors.indptr)[rows] < survey.longest_sparse
         some, rows = rows[short], rows[~short]
-        yield from run.distribute(
-            scan, [(some[part], nothing) for part in spans(len(some), height)]
-        )
+        yield from run.distribute(scanner.by_matrix, [some[k] for k in spans(len(some), height)])
+    if survey.rough is not None and len(rows):
+        most = max(min(run.budget.share(0.2) // (4 * p * run.threads), _ROUGH_ROWS), 1)
+        n_tasks = min(workers * -(-len(rows) // (workers * most)), len(rows))
+        scans = run.distribute(scanner.roughly, np.array_split(rows, n_tasks))
+        yield from scans
+        rows = np.setdiff1d(rows, np.concatenate([scan.rows for scan in scans]))
     for strip in spans(len(rows), run.budget.share(0.1, at_most=2**27) // (8 * p)):
         some = rows[strip]
         products = np.ascontiguousarray(problem.covariance.product(vectors[some], run))
         parts = spans(len(some), min(height, -(-len(some) // run.threads)))
-        yield from run.map(scan, [(some[part], products[part]) for part in parts])
+        yield from run.map(scanner.given, [(some[part], products[part]) for part in parts])
+
+
+class _Products(NamedTuple):
+    """Those that are given in either precision, or else the terms and the matrix that make them."""
+
+    exact: Array
+    rough: Array
+    #: A bound for each product.
+    errors: Array
+    terms: _Rows
+    matrix: Array
+
+
+class _Scanner:
+    def __init__(
+        self, problem: Problem, vectors: sp.csr_array, asked: Questions, survey: Survey, run: Run
+    ) -> None:
+        self._problem, self._vectors, self._asked = problem, vectors, asked
+        self._survey, self._run = survey, run
+        none, terms = (
+            np.empty((0, problem.size)),
+            _rows(vectors.indptr, vectors.indices, vectors.data),
+        )
+        matrix = none if survey.matrix is None else survey.matrix
+        self._plain = _Products(
+            none, none.astype(np.float32), np.zeros(vectors.shape[0]), terms, matrix
+        )
+
+    def by_matrix(self, rows: Array) -> Scan:
+        return self._scan(rows, self._plain)
+
+    def given(self, task: tuple[Array, Array]) -> Scan:
+        return self._scan(task[0], self._plain._replace(exact=task[1]))
+
+    def roughly(self, rows: Array) -> Scan:
+        """Only the rows that have a violator."""
+        assert self._survey.rough is not None
+        products, errors = self._survey.rough.multiply(self._vectors[rows])
+        _, largest, scores, none = self._scan(
+            rows, self._plain._replace(rough=products, errors=errors)
+        )
+        sure = np.isin(rows, scores.rows[scores.values > 1])
+        return Scan(rows[sure], largest[sure], scores.where(np.isin(scores.rows, rows[sure])), none)
+
+    def _scan(self, rows: Array, products: _Products) -> Scan:
+        self._run.check()
+        p, asked, surcharge = self._problem.size, self._asked, self._problem.surcharge
+        own = _rows(np.zeros(len(rows) + 1), NO_PAIRS.rows, NO_PAIRS.values)
+        if surcharge.nnz:
+            pattern = surcharge[asked.columns[rows]]
+            own = _rows(pattern.indptr, pattern.indices, np.empty(pattern.nnz))
+        quotas, largest = asked.quotas[rows], np.empty(len(rows))
+        best = _Rows(offsets(quotas), np.zeros(quotas.sum(), np.int32), np.zeros(quotas.sum()))
+        sizes = np.zeros(p + -p % lanes.WIDTH)
+        _scan(rows, products, asked, self._survey.neighbours, sizes, own, best, largest)
+        scores, exceptions = (Pairs(rows[row_of_each(r)], r.indices, r.data) for r in (best, own))
+        return Scan(rows, largest, scores.where(scores.values > 0), exceptions)
 
 
 @bare_kernel
 def _scan(
     rows: Array,
-    terms: Any,
-    matrix: Array,
-    products: Array,
+    products: Any,
     asked: Any,
     neighbours: Array,
     sizes: Array,
@@ -106,12 +153,15 @@ def _scan(
     best: Any,
     largest: Array,
 ) -> None:
-    """The products are taken from `matrix` if none are given."""
+    exact, rough, errors, terms, matrix = products
     p = matrix.shape[1]
     for line, row in enumerate(rows):
-        if len(products):
+        if len(exact):
             for i in range(p):
-                sizes[i] = products[line, i]
+                sizes[i] = exact[line, i]
+        elif len(rough):
+            for i in range(p):
+                sizes[i] = rough[line, i]
         else:
             _combine(terms, row, matrix, sizes)
         for entry in range(own.indptr[line], own.indptr[line + 1]):
@@ -123,11 +173,11 @@ def _scan(
             magnitudes = lanes.magnitude(lanes.load(sizes, at))
             lanes.store(sizes, at, magnitudes)
             peaks = lanes.maximum(peaks, magnitudes)
-        largest[line] = lanes.largest(peaks)
+        largest[line] = lanes.largest(peaks) + errors[line]
         for member in asked.members[asked.firsts[row] : asked.lasts[row]]:
             sizes[member % p] = 0.0
-        slots = slice(best.indptr[line], best.indptr[line + 1])
-        _choose(sizes, asked.limits[row], neighbours, best.indices[slots], best.data[slots])
+        slots, limit = slice(best.indptr[line], best.indptr[line + 1]), asked.limits[row]
+        _choose(sizes, limit + errors[line], neighbours, best.indices[slots], best.data[slots])
 
 
 @bare_kernel

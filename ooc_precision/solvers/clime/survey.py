@@ -2,22 +2,46 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
+from ooc_precision.covariance.base import rounding_error
 from ooc_precision.covariance.blockwise import BlockwiseCovariance
+from ooc_precision.covariance.sample import SampleCovariance
 from ooc_precision.covariance.stored import DenseCovariance
+from ooc_precision.data.panel import Panel
 from ooc_precision.linalg import lanes
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.clime.problem import Problem
 
-_NEIGHBOURS = 16
-_MOST_AT_ONCE = 3500  # Up to this many variables, S is formed in one step.
+#: Up to this many variables, S is cheap to form and its rows come from the cache.
+MOST_SMALL = 3500
+_NEIGHBOURS_IF_SMALL, _NEIGHBOURS = 8, 16
 _MATRIX_SHARE = 0.5  # of the free memory
-# A term of a product with the rows of S costs as much as this many in a product with the data.
-_SPARSE_COST = 9
+# A term of a product with the rows of S costs as much as this many in a product with the data: if
+# S is small, if it is not, and if the data is in float32.
+_CACHED_COST, _SPARSE_COST, _SPARSE_COST_IF_ROUGH = 3, 12, 36
+
+
+class RoughData(NamedTuple):
+    """The data, and a float32 copy that is divided by `scale`, so that no norm exceeds 1."""
+
+    panel: Panel
+    copy: Array
+    scale: float
+
+    def multiply(self, vectors: sp.csr_array) -> tuple[Array, Array]:
+        """vectors @ S in float32, and a bound on the error in each row."""
+        n = self.panel.length
+        combined = np.zeros((vectors.shape[0], n))
+        self.panel.add_combinations(vectors, combined)
+        combined *= self.scale
+        errors = rounding_error(n, n) * np.linalg.norm(combined, axis=1)
+        return combined.astype(np.float32) @ self.copy.T, errors
 
 
 @dataclass(frozen=True)
@@ -30,6 +54,7 @@ class Survey:
     matrix: Array | None
     #: A vector with fewer entries is multiplied by `matrix`, and a longer one by the data.
     longest_sparse: float = math.inf
+    rough: RoughData | None = None
 
     @staticmethod
     def none(problem: Problem) -> "Survey":
@@ -39,45 +64,50 @@ class Survey:
 
     @staticmethod
     def take(problem: Problem, run: Run) -> "Survey":
-        p, everything = problem.size, np.arange(problem.size)
-        matrix = given = Survey.none(problem).matrix
-        if given is None and run.budget.fits(8 * p * p / _MATRIX_SHARE):
-            matrix = given = (
-                None if p > _MOST_AT_ONCE else problem.covariance.block(everything, everything, run)
-            )
-            matrix = np.empty((p, p)) if matrix is None else matrix
-        neighbours = np.empty((p, min(_NEIGHBOURS, p - 1)), np.int32)
+        covariance, p, everything = problem.covariance, problem.size, np.arange(problem.size)
+        small, matrix = p <= MOST_SMALL, Survey.none(problem).matrix
+        rough = None if small else _rough_data(problem, run)
+        wanted = matrix is None and run.budget.fits(8 * p * p / _MATRIX_SHARE)
+        if wanted and small:
+            matrix, wanted = covariance.block(everything, everything, run), False
+        kept = np.empty((p, p)) if wanted else None
+        count = min(_NEIGHBOURS_IF_SMALL if small else _NEIGHBOURS, p - 1)
+        neighbours = np.empty((p, count), np.int32)
 
         def nearest(task: tuple[Array, Array]) -> Array:
-            rows, block = task
-            out = np.empty((len(rows), neighbours.shape[1]), np.int32)
-            _nearest(
-                rows,
-                block,
-                1 / problem.std,
-                np.empty(p + -p % lanes.WIDTH),
-                np.empty(out.shape[1]),
-                out,
-            )
+            out, sizes = np.empty((len(task[0]), count), np.int32), np.empty(p + -p % lanes.WIDTH)
+            _nearest(*task, 1 / problem.std, sizes, np.empty(count), out)
             return out
 
         with run.phase("Finding neighbours", p, "variables") as phase:
             for strip in spans(p, run.budget.share(0.1, at_most=2**26) // (8 * p)):
                 run.check()
                 rows = everything[strip]
-                if given is None:
-                    block = problem.covariance.block(rows, everything, run)
-                    if matrix is not None:
-                        matrix[strip] = block
-                else:
-                    block = given[strip]
+                block = covariance.block(rows, everything, run) if matrix is None else matrix[strip]
                 parts = spans(len(rows), min(2**20 // p, -(-len(rows) // run.threads)))
+                if kept is not None:  # On threads, as fresh pages are slow.
+                    run.map(
+                        lambda pair: np.copyto(*pair), [(kept[strip][k], block[k]) for k in parts]
+                    )
                 tasks = [(rows[part], block[part]) for part in parts]
                 neighbours[strip] = np.vstack(run.distribute(nearest, tasks))
                 phase.advance(len(rows))
-        from_data = not isinstance(problem.covariance, BlockwiseCovariance | DenseCovariance)
-        longest = problem.covariance.n_samples / _SPARSE_COST if from_data else math.inf
-        return Survey(neighbours, matrix, longest)
+        cost = _CACHED_COST if small else _SPARSE_COST if rough is None else _SPARSE_COST_IF_ROUGH
+        from_data = not isinstance(covariance, BlockwiseCovariance | DenseCovariance)
+        longest = covariance.n_samples / cost if from_data else math.inf
+        return Survey(neighbours, matrix if kept is None else kept, longest, rough)
+
+
+def _rough_data(problem: Problem, run: Run) -> RoughData | None:
+    """Pairs with bounds of their own need exact products."""
+    covariance, p = problem.covariance, problem.size
+    if not isinstance(covariance, SampleCovariance) or problem.surcharge.nnz:
+        return None
+    if not (covariance.variables.resident and run.budget.fits(16 * p * covariance.n_samples)):
+        return None
+    panel, scale = covariance.variables.panel(slice(0, p)), float(problem.std.max())
+    copy = Panel(panel.values, panel.shift, panel.factor / scale).dense(np.float32)
+    return RoughData(panel, copy, scale)
 
 
 @bare_kernel

@@ -12,9 +12,10 @@ from ooc_precision.covariance.stored import DenseCovariance
 from ooc_precision.data.source import ArraySource
 from ooc_precision.runtime.checkpoint import Checkpoint
 from ooc_precision.runtime.errors import BudgetError, InputError
-from ooc_precision.solvers.clime import active_set
+from ooc_precision.solvers.clime import active_set, survey
 from ooc_precision.solvers.clime.admm import block_width, solve_by_admm
 from ooc_precision.solvers.clime.driver import Settings, solve
+from ooc_precision.solvers.clime.problem import pose
 from ooc_precision.solvers.solution import Penalty, Stopping
 
 STOPPING = Stopping(1e-4, 1000)
@@ -96,8 +97,9 @@ def test_alpha_is_not_raised_where_a_variable_outside_the_working_set_helps(on_s
     assert_solves(s, solution.precision.toarray(), solution.column_alpha, weights, 1e-6, [0])
 
 
-@pytest.mark.parametrize("most_unscreened", [0, 1000])
-def test_a_smooth_field_is_solved_in_few_rounds(most_unscreened, run, monkeypatch):
+@pytest.mark.parametrize(("most_unscreened", "most_small"), [(0, 1000), (1000, 1000), (1000, 0)])
+def test_a_smooth_field_is_solved_in_few_rounds(most_unscreened, most_small, run, monkeypatch):
+    monkeypatch.setattr(survey, "MOST_SMALL", most_small)
     monkeypatch.setattr(active_set, "_MOST_UNSCREENED", most_unscreened)
     noise = np.random.default_rng(0).standard_normal((60, 14, 14))
     x = gaussian_filter(noise, (0, 1.3, 1.3)).reshape(60, -1)
@@ -107,6 +109,18 @@ def test_a_smooth_field_is_solved_in_few_rounds(most_unscreened, run, monkeypatc
     assert_solves(covariance_of(x), theta, alpha, columns=[0, 50, 105])
     assert solution.residual < 1e-6
     assert solution.n_iter < 25
+
+
+def test_products_in_float32_stay_within_their_bound(run, monkeypatch):
+    monkeypatch.setattr(survey, "MOST_SMALL", 0)
+    x = correlated(50, 70) * np.geomspace(1e20, 1e22, 70)
+    covariance = prepare(ArraySource(x), False, run).covariance
+    rough = survey.Survey.take(pose(covariance, Penalty(0.3), STOPPING), run).rough
+    vectors = 1e-43 * sp.random_array((40, 70), density=0.3, format="csr", rng=0)
+    products, errors = rough.multiply(vectors)
+    exact = vectors @ covariance_of(x, standardize=False)
+    assert (abs(products - exact).max(axis=1) < errors).all()
+    assert errors.max() < 1e-4 * abs(exact).max()
 
 
 def test_an_indefinite_matrix_is_solved(settings, run):
