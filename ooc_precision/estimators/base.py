@@ -42,9 +42,10 @@ from ooc_precision.selection.stability import (
 from ooc_precision.solvers.solution import Solution, Stopping
 
 _GAPS_TO_BLAME = (
-    "The gaps leave no solution at this alpha: with --missing pairwise each pair of variables has "
-    "its own samples, and their correlations contradict each other, so that S is indefinite. Use "
-    "--missing drop or --missing mean, leave out the variables with the most gaps, or raise alpha."
+    "The gaps leave no solution: with --missing pairwise each pair of variables has its own "
+    "samples, and their correlations contradict each other, so that S is indefinite. Use --missing "
+    "drop or --missing mean, or leave out the variables with the most gaps. In a method with an "
+    "alpha, a larger one may do."
 )
 
 

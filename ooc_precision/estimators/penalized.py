@@ -23,6 +23,7 @@ from ooc_precision.parameters.reading import Learnt
 from ooc_precision.planning.plan import Plan, make_plan
 from ooc_precision.planning.survey import Forecast, Survey
 from ooc_precision.planning.trials import forecast_by_trials
+from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError, Stopped
 from ooc_precision.runtime.run import Run
 from ooc_precision.selection.chance import CHANCE_NEIGHBOURS, chance_correlation, effective_samples
@@ -32,6 +33,7 @@ from ooc_precision.selection.grid import default_grid, read_alphas
 from ooc_precision.selection.likelihood import gaussian_fit
 from ooc_precision.selection.path import Choice, Criterion, follow_path
 from ooc_precision.selection.problem import Method, Problem, Solver, typical_variance
+from ooc_precision.selection.scrambling import chance_cautions
 from ooc_precision.selection.shrinkage import shrinkage_notes
 from ooc_precision.selection.stability import Subsampling
 from ooc_precision.selection.weights import read_weights
@@ -163,6 +165,17 @@ class PenalizedEstimator(PrecisionEstimator):
                 f"{self._method} has no penalty for each pair, so weights and adaptive do not "
                 "apply. Leave them out, or use another method."
             )
+
+    def _examine(self, source: Source, std: Array | None, run: Run) -> list[str]:
+        """The default alpha is doubted only if nothing else is, and S is that of these values."""
+        found = super()._examine(source, std, run)
+        chosen = any(v is not None for v in (self.alpha, self.n_edges, self.select, self.alphas))
+        adjusted = self._takes_ranks or self.factors or source.covariates is not None
+        return (
+            found
+            if found or chosen or adjusted or self.precomputed
+            else chance_cautions(source, run)
+        )
 
     def _fit_prepared(self, source: Source, prepared: Prepared, run: Run) -> Solution:
         weights = read_weights(self.weights, source.names, source.n_variables)

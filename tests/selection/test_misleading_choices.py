@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from network_cases import chain
+from scipy.signal import lfilter
 
 from ooc_precision import (
     Concord,
@@ -99,3 +100,25 @@ def test_an_indefinite_pairwise_s_is_blamed_on_the_gaps():
     x[6:, 9] = np.nan
     with pytest.raises(InputError, match="The gaps leave no solution"):
         NeighborhoodSelection(missing="pairwise").fit(x)
+
+
+UNRELATED = {
+    "rare values": (noise(200, 100) > 2) * 1.0,
+    "heavy tails": noise(400, 100) / np.sqrt(np.random.default_rng(1).chisquare(5, (400, 1))),
+    "time series": lfilter([1], [1, -0.6], noise(200, 100), axis=0),
+    "resemble their neighbours": np.repeat(noise(100, 100), 2, axis=0),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*constant variables")
+@pytest.mark.parametrize("cause", UNRELATED)
+def test_a_default_alpha_that_lets_chance_through_is_doubted(cause):
+    model = GraphicalLasso().fit(UNRELATED[cause])
+    times = re.search(rf"due to chance.*{cause}.* about (\d+) times", notes(model))[1]
+    assert 0.5 < int(times) * 0.05 * 100 / model.report_.n_edges < 2
+    assert "chance" not in notes(GraphicalLasso(0.5).fit(UNRELATED[cause]))
+
+
+@pytest.mark.parametrize("x", [noise(30, 300), chain(200, 50), noise(60, 40) + 2 * noise(60, 1, 1)])
+def test_true_correlations_are_not_taken_for_chance(x):
+    assert "chance" not in notes(GraphicalLasso().fit(x))

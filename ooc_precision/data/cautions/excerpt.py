@@ -28,10 +28,12 @@ class Excerpt:
     values: Array
 
 
-def take_excerpt(source: Source, std: Array | None, run: Run) -> Excerpt:
+def take_excerpt(
+    source: Source, std: Array | None, run: Run, most_variables: int = _MOST_VARIABLES
+) -> Excerpt:
     """`std` of all samples, if known, leads to far values that the runs would miss."""
     room = max(min(_MOST_VALUES, run.budget.share(0.2) // _BYTES_PER_VALUE), 2**12)
-    variables = _runs(source.n_variables, min(_MOST_VARIABLES, room // min(source.n_samples, 256)))
+    variables = _runs(source.n_variables, min(most_variables, room // min(source.n_samples, 256)))
     if std is not None and len(std) > len(variables):
         variables = np.union1d(variables, np.argpartition(std, -_WIDEST)[-_WIDEST:])
     part = VariableSubset(source, variables, source.grain[1] - 1)
