@@ -129,3 +129,12 @@ def test_threads_give_the_same_bits(states):
 def test_a_kernel_is_cached_under_the_files_of_all_its_callees():
     files = {Path(file).name for file in kernel_cache._callee_files(replay.replay.py_func)}
     assert files == {"replay.py", "blocks.py", "parcels.py", "lanes.py", "file_calls.py"}
+
+
+@pytest.mark.parametrize(("rate", "lifted"), [(0.6, False), (0.87, True)])
+def test_colours_overshoot_more_only_where_their_limit_holds_them_back(rate, lifted):
+    relaxation = convergence.Relaxation(coupling=10, exact=False)
+    for sweep in range(20):
+        relaxation.observe(rate**sweep)
+        relaxation.dare()
+    assert (relaxation.value > 1.7) == lifted

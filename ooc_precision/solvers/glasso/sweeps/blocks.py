@@ -11,9 +11,10 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ooc_precision.linalg import lanes
-from ooc_precision.runtime.arrays import Array
+from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.file_calls import read_at, write_at
 from ooc_precision.runtime.jit import bare_kernel
+from ooc_precision.runtime.run import Run
 
 SIDE = lanes.WIDTH
 AREA = SIDE * SIDE
@@ -46,7 +47,7 @@ def own_bands(w: Blocks) -> Array:
     return np.flatnonzero(w.holders == w.member)
 
 
-def to_identity(w: Blocks, size: int, whole: bool) -> None:
+def to_identity(w: Blocks, size: int, whole: bool, run: Run) -> None:
     """With only the blocks on the diagonal, unless it is to be `whole`. The file has zeros."""
     own, bands = own_bands(w), len(w.slots)
     w.slots[own, own], used = np.arange(1, len(own) + 1), len(own) + 1
@@ -55,7 +56,8 @@ def to_identity(w: Blocks, size: int, whole: bool) -> None:
         w.slots[band, others], used = np.arange(used, used + len(others)), used + len(others)
         if not w.mirrored:
             w.slots[others, band] = w.slots[band, others]
-    w.values[: used * AREA], w.state[:] = 0, (used, 0)
+    w.state[:] = used, 0
+    run.map(lambda part: w.values[part].fill(0), spans(min(used * AREA, len(w.values)), 2**24))
     index = np.flatnonzero(np.repeat(w.holders == w.member, SIDE)[:size])
     w.values[w.slots.diagonal()[index // SIDE] * AREA + index % SIDE * (SIDE + 1)] = 1
 
@@ -66,6 +68,14 @@ def load_square(w: Blocks, square: Array) -> None:
     tiles = np.pad(square, (0, bands * SIDE - len(square))).reshape(bands, SIDE, bands, SIDE)
     columns, rows = np.nonzero(w.slots if w.mirrored else np.triu(w.slots))
     w.values.reshape(-1, SIDE, SIDE)[w.slots[columns, rows]] = tiles[rows, :, columns]
+
+
+@bare_kernel
+def is_held(w: Blocks, row_band: int, column_band: int) -> bool:
+    """For one band of columns after another, the mirror image's slots lie side by side."""
+    if w.holders[row_band] == w.member:
+        return w.slots[row_band, column_band] != 0
+    return w.slots[column_band, row_band] != 0
 
 
 @bare_kernel

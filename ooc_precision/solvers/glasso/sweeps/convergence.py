@@ -183,7 +183,7 @@ class Sweeps:
             self._relaxation.disturb()
         elif self._is_lone and self.count > _SWEEPS_TO_KNOW_EDGES and iterate.n_apart < _MOST_APART:
             iterate.set_apart(iterate.restless(_MOST_APART // 6))
-        elif self._relaxation.is_slow:
+        elif not self._relaxation.dare() and self._relaxation.is_slow:
             iterate.by_colour = None
             self._stalls.reset()
             self._relaxation = Relaxation(self._job.shape.coupling, exact=True)

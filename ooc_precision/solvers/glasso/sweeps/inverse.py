@@ -170,7 +170,7 @@ def _residual_rows(
     for columns in held:
         reached = False
         for band in space.read[:n_read]:
-            reached |= w.slots[columns, band] != 0
+            reached |= blocks.is_held(w, band, columns)
         if not reached:
             continue
         for place in range(n_read):

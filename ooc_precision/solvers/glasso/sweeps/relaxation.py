@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-_CAREFUL, _LARGEST_INEXACT, _LARGEST = 1.3, 1.66, 1.95
-_SLOW_RATE, _SLOW_SWEEPS = 0.88, 5
+_CAREFUL, _LARGEST_INEXACT, _LARGEST_DARED, _LARGEST = 1.3, 1.66, 1.88, 1.95
+_HELD_BACK_RATE, _SLOW_RATE, _SLOW_SWEEPS = 0.76, 0.88, 5
 _PLAIN_SWEEPS, _CAREFUL_SWEEPS, _SETTLING_SWEEPS = 2, 5, 3
 # The first overshoot, by coupling. At 1.5, a sweep can still cut the error to a quarter.
 _COUPLINGS, _FIRST = (1, 3, 8), (1.2, 1.4, 1.58)
@@ -31,6 +31,13 @@ class Relaxation:
     @property
     def is_slow(self) -> bool:
         return self._calm > _SLOW_SWEEPS and self.rate(_SLOW_SWEEPS) > _SLOW_RATE
+
+    def dare(self) -> bool:
+        """Lift the limit of inexact sweeps, if it is what holds them back."""
+        held_back = self.value == self._largest == _LARGEST_INEXACT and self._age >= 2
+        if held_back := held_back and _HELD_BACK_RATE < self.rate() < 1:
+            self._largest, self._calm = _LARGEST_DARED, -_SLOW_SWEEPS
+        return held_back
 
     def descent(self) -> list[float]:
         """The values of the last sweeps, in which what overshooting has roughened dies out."""

@@ -207,7 +207,7 @@ def replay(
                 if step == INSIDE and batch.band_places[band] >= 0:
                     reached = shared.has_halfway[own, batch.band_places[band]]
                 else:
-                    reached = w.slots[columns, band] != 0
+                    reached = blocks.is_held(w, band, columns)
             if not reached:
                 continue
             group_end = batch.group_lasts[columns * SIDE]

@@ -86,7 +86,7 @@ class Storage:
         slots, state = np.zeros((self._bands, self._bands), np.int32), np.zeros(2, np.int64)
         holders = np.arange(self._bands) % self._team.size
         self.w = Blocks(slots, values, file, state, mirrored, holders, self._team.rank)
-        blocks.to_identity(self.w, self._size, whole)
+        blocks.to_identity(self.w, self._size, whole, self._team.run)
         self.require_intact()
 
     def _most_slots(self, mirrored: bool) -> int:
