@@ -27,6 +27,7 @@ from ooc_precision.solvers.strongest import Strongest
 _MOST_UNSCREENED = MOST_SMALL
 # Beyond that, it is surveyed once whole products have cost this share of what that does.
 _SURVEY_SHARE = 0.2
+_MOSTLY = 0.6  # If this share of the columns tried are crowded, all are taken to be.
 _MEAN_NEIGHBOURS, _MOST_NEIGHBOURS = 4, 8
 # A round adds so many constraints, and as many variables, plus a share of the basis. Of the old
 # candidates it keeps fewer. Tuned on a smooth scan, where bases have 20 to 200 variables.
@@ -57,9 +58,11 @@ def solve_exactly(problem: Problem, state: Columns, run: Run) -> None:
     size, n_whole = _MOST_BATCH if surveyed else _FIRST_BATCH, 0
     with run.phase("Solving", len(pending), "columns") as phase:
         while len(batch := state.unfinished()[:size]):
-            if not surveyed and n_whole > _SURVEY_SHARE * p and len(batch) > _LEAST_BATCH:
+            mostly = np.count_nonzero(crowded) > _MOSTLY * np.count_nonzero(rounds)
+            due = mostly or n_whole > _SURVEY_SHARE * p
+            if not surveyed and due and len(batch) > _LEAST_BATCH:
                 run.progress.say(_SLOW_NOTICE)
-                survey, surveyed = Survey.take(problem, run), True
+                survey, surveyed, crowded = Survey.take(problem, run), True, crowded | mostly
             batch, working = _affordable(batch, state.working[batch], survey, run)
             solved = solve_on_sets(problem, working, batch, state.alpha[batch], survey.matrix, run)
             bases = np.diff(solved.theta.indptr)
