@@ -10,7 +10,7 @@ import click
 from ooc_precision.cli import fit as serial
 from ooc_precision.cli import regress as linear
 from ooc_precision.cli.group import BAD_INPUT, command_group, exit_after, fitted
-from ooc_precision.cli.options import build_estimator
+from ooc_precision.cli.options import build_estimator, fit_arguments
 from ooc_precision.cli.outputs import check_outputs
 from ooc_precision.runtime.errors import InputError
 
@@ -34,25 +34,26 @@ def commands() -> None:
 
 @like(serial.fit, PRECISION_METHODS)
 def fit(
-    data: str,
+    data: tuple[str, ...],
     outputs: tuple[str, ...],
     as_json: bool,
     method: str,
     covariates: str | None,
+    groups: str | None,
     **flags: Any,
 ) -> None:
     estimator = build_estimator(PRECISION_METHODS[method], method, flags)
-    model = estimator.as_serial()
+    model, (X, beside) = estimator.as_serial(), fit_arguments(method, data, covariates, groups)
     with world() as ranks:
         on_first(
             ranks,
             check_outputs,
             outputs,
-            *every_input(ranks, data, covariates or data),
+            *every_input(ranks, *data, *filter(None, (covariates, groups))),
             flags.get("weights"),
             flags.get("mask"),
         )
-        with fitted(model, lambda: estimator.fit_into(model, ranks, data, covariates=covariates)):
+        with fitted(model, lambda: estimator.fit_into(model, ranks, X, **beside)):
             on_first(ranks, serial.deliver, model, outputs, as_json)
     exit_after(model)
 

@@ -7,12 +7,14 @@ from .clime.estimator import ClimeOverRanks
 from .concord.estimator import ConcordOverRanks
 from .estimator import OverRanks, PrecisionOverRanks
 from .greedy.estimator import GreedyOverRanks
+from .joint import JointOverRanks
 from .regression.estimators import LassoOverRanks, LinearSVCOverRanks, LogisticOverRanks
 from .significance import TestsOverRanks
 
 #: Those with algorithms of their own for MPI. Any other shares its covariance and its run.
 _SPECIAL = {
-    cls.serial: cls for cls in (ClimeOverRanks, ConcordOverRanks, GreedyOverRanks, TestsOverRanks)
+    cls.serial: cls
+    for cls in (ClimeOverRanks, ConcordOverRanks, GreedyOverRanks, JointOverRanks, TestsOverRanks)
 }
 
 

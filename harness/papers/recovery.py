@@ -60,7 +60,7 @@ def precision(scale: float, picture: Path) -> str:
 
 def f1(scale: float, picture: Path) -> str:
     """Every method's F1 beside thresholded correlation, at the true number of edges."""
-    tunable = [name for name, cls in estimator_classes().items() if not hasattr(cls, "fdr")]
+    tunable = [name for name in estimator_classes() if name not in ("tests", "joint")]
     p, methods = round(1000 * scale), [*tunable, _BASELINE]
     problems = {
         f"{graph}, n = {n}": (np.load(cases.data_file(graph, p, n)), make(p))

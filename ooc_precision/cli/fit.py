@@ -6,7 +6,13 @@ from typing import Any
 import click
 
 from ooc_precision.cli.group import exit_after, fitted
-from ooc_precision.cli.options import build_estimator, covariates_option, estimator_options
+from ooc_precision.cli.options import (
+    build_estimator,
+    covariates_option,
+    estimator_options,
+    fit_arguments,
+    groups_option,
+)
 from ooc_precision.cli.outputs import OUTPUT_HELP, check_outputs, write_result
 from ooc_precision.cli.summary import path_records, summary
 from ooc_precision.estimators.base import PrecisionEstimator
@@ -19,23 +25,29 @@ _CLASSES = estimator_classes()
 
 @estimator_options(_CLASSES)
 @click.command()
-@click.argument("data")
+@click.argument("data", nargs=-1, required=True)
 @click.option("-o", "--output", "outputs", multiple=True, help=OUTPUT_HELP)
 @click.option("--json", "as_json", is_flag=True, help="Print the report to stdout.")
 @click.option("--method", type=click.Choice(list(_CLASSES)), default="glasso", show_default=True)
 @covariates_option
+@groups_option
 def fit(
-    data: str,
+    data: tuple[str, ...],
     outputs: tuple[str, ...],
     as_json: bool,
     method: str,
     covariates: str | None,
+    groups: str | None,
     **flags: Any,
 ) -> None:
-    """Learn a graph from DATA, which has a row for each sample and a column for each variable."""
+    """Learn a graph from DATA, which has a row for each sample and a column for each variable.
+
+    With --method joint, there may be a DATA for each group.
+    """
     model = build_estimator(_CLASSES[method], method, flags)
-    check_outputs(outputs, data, covariates, flags.get("weights"), flags.get("mask"))
-    with fitted(model, lambda: model.fit(data, covariates=covariates)):
+    X, beside = fit_arguments(method, data, covariates, groups)
+    check_outputs(outputs, *data, covariates, groups, flags.get("weights"), flags.get("mask"))
+    with fitted(model, lambda: model.fit(X, **beside)):
         deliver(model, outputs, as_json)
     exit_after(model)
 

@@ -16,6 +16,7 @@ _COMMANDS = {
     "convert": ("convert", "Stream data into a store that opens quickly."),
     "generate": ("generate", "Write Gaussian samples from a chain or a random graph."),
     "export": ("results", "Write a saved model in other formats."),
+    "differences": ("results", "Rank the edges that differ between a saved model's groups."),
     "cluster": ("results", "Group the variables of a saved model."),
     "plot": ("results", "Draw a saved model."),
     "score": ("results", "Print the likelihood of samples under a saved model."),

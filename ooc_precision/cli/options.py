@@ -1,7 +1,7 @@
 """Flags made from the estimators' own parameters."""
 
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import click
@@ -20,6 +20,25 @@ covariates_option = click.option(
     help="Regress these out of every variable: a table with a row for each sample, some of its "
     "columns (samples.csv:/batch,age), or columns of DATA (batch,age). Text is categories.",
 )
+groups_option = click.option(
+    "--groups",
+    help="For joint: a table with each sample's group in its first column, another of its columns "
+    "(samples.csv:/lineage), or a column of DATA. With a DATA for each group: their names (a,b).",
+)
+
+
+def fit_arguments(
+    method: str, data: Sequence[str], covariates: str | None, groups: str | None
+) -> tuple[Any, dict[str, Any]]:
+    """X and the keywords of `fit`."""
+    if method != "joint":
+        if groups is not None or len(data) > 1:
+            given = "--groups" if groups is not None else f"Giving {len(data)} files as DATA"
+            raise InputError(f"{given} goes with --method joint. Add that, or give one DATA alone.")
+        return data[0], {"covariates": covariates}
+    if groups is None and len(data) == 1:
+        raise InputError("joint needs groups. Give --groups, or a DATA for each group.")
+    return data[0] if len(data) == 1 else list(data), {"covariates": covariates, "groups": groups}
 
 
 def _option(name: str, owners: Mapping[str, tuple[Any, Spec]], shared: bool) -> click.Option:

@@ -5,7 +5,13 @@ from typing import Any
 
 import click
 
-from ooc_precision.cli.options import build_estimator, covariates_option, estimator_options
+from ooc_precision.cli.options import (
+    build_estimator,
+    covariates_option,
+    estimator_options,
+    fit_arguments,
+    groups_option,
+)
 from ooc_precision.cli.summary import labelled
 from ooc_precision.estimators.methods import estimator_classes
 from ooc_precision.planning.plan import UNPLANNED, Plan
@@ -17,13 +23,22 @@ _UNUSED = ("gamma", "folds", "subsamples", "instability", "seed", "listed_only")
 
 @estimator_options(_CLASSES, without=(*UNPLANNED, *_UNUSED, "checkpoint", "max_time"))
 @click.command()
-@click.argument("data")
+@click.argument("data", nargs=-1, required=True)
 @click.option("--json", "as_json", is_flag=True, help="Print the forecast as JSON.")
 @click.option("--method", type=click.Choice(list(_CLASSES)), default="glasso", show_default=True)
 @covariates_option
-def plan(data: str, as_json: bool, method: str, covariates: str | None, **flags: Any) -> None:
+@groups_option
+def plan(
+    data: tuple[str, ...],
+    as_json: bool,
+    method: str,
+    covariates: str | None,
+    groups: str | None,
+    **flags: Any,
+) -> None:
     """Predict the edges, memory and time of a fit to DATA, from a sample of it."""
-    forecast = build_estimator(_CLASSES[method], method, flags).plan(data, covariates=covariates)
+    X, beside = fit_arguments(method, data, covariates, groups)
+    forecast = build_estimator(_CLASSES[method], method, flags).plan(X, **beside)
     click.echo(json.dumps(forecast.to_dict()) if as_json else _describe(forecast))
 
 

@@ -56,12 +56,19 @@ def export(path: str, outputs: tuple[str, ...], alpha: float | None, memory: str
         if hasattr(model, "loadings_") and any(map(formats.names_loadings, outputs)):
             raise InputError("A point of a path keeps no loadings. Use fit --alpha for them.")
         point = _point(model, path, alpha)
-        network = dataclasses.replace(model._network(), precision=point, values={}, loadings=None)
-        written, failures = write_outputs(lambda output: formats.export(network, output), outputs)
+        written, failures = write_outputs(lambda output: _export(model, point, output), outputs)
     if written:
         click.echo(f"Wrote {', '.join(written)}", err=True)
     if failures:
         raise InputError(" ".join(failures))
+
+
+def _export(model: Any, point: Any, output: str) -> None:
+    if hasattr(model, "groups_"):
+        model._export_stacked(point, output)
+    else:
+        network = dataclasses.replace(model._network(), precision=point, values={}, loadings=None)
+        formats.export(network, output)
 
 
 def _point(model: Any, path: str, alpha: float) -> Any:
@@ -70,6 +77,24 @@ def _point(model: Any, path: str, alpha: float) -> Any:
         remedy = f"Choose from {', '.join(map(str, kept))}" if kept else "Fit with --alphas"
         raise InputError(f"{path} has no path point at alpha {alpha:g}. {remedy}.")
     return kept[alpha]
+
+
+@click.command()
+@_model
+@click.option("-o", "--output", required=True, help="A .csv, .tsv or .xlsx table.")
+@_memory
+def differences(path: str, output: str, memory: str | None) -> None:
+    """Rank the edges that differ between the groups of a saved MODEL."""
+    check_table(output, path)
+    table = _joint(_load(path, memory), path)._differences()
+    write_table(output, list(table), rows_of(list(table.values())))
+    click.echo(f"Wrote {output}: {len(table['source']):,} edges differ.", err=True)
+
+
+def _joint(model: Any, path: str) -> Any:
+    if not hasattr(model, "groups_"):
+        raise InputError(f"{path} has no groups. Fit with --method joint.")
+    return model
 
 
 @click.command()
@@ -165,6 +190,7 @@ def _read_clusters(path: str, network: Network) -> Array:
 @click.option(
     "--covariates", help="Those of the samples in DATA, if the fit took some from a table."
 )
+@click.option("--groups", help="Those of the samples in DATA, for a joint model.")
 @_memory
 def score(
     path: str,
@@ -172,19 +198,24 @@ def score(
     output: str | None,
     transpose: bool | None,
     covariates: str | None,
+    groups: str | None,
     memory: str | None,
 ) -> None:
     """Print as JSON the mean log-likelihood of the samples in DATA under a saved MODEL."""
     if output is not None:
-        check_table(output, path, data, covariates)
+        check_table(output, path, data, covariates, groups)
     model = _load(path, memory)
     if transpose is not None:
         model.set_params(transpose=transpose)
-    distances = model.mahalanobis(data, covariates=covariates)
+    if groups is not None or hasattr(model, "groups_"):
+        distances, parts = _joint(model, path)._scored(data, groups, covariates)
+        value = model._mean_likelihood(parts)
+    else:
+        distances = model.mahalanobis(data, covariates=covariates)
+        value = model._log_likelihood(distances)
     scored = [(sample, d) for sample, d in enumerate(distances.tolist()) if not math.isnan(d)]
     if output is not None:
         write_table(output, ("sample", "mahalanobis"), scored)
-    value = model._log_likelihood(distances)
     finite = value if math.isfinite(value) else None
     click.echo(json.dumps({"log_likelihood": finite, "n_samples": len(scored)}))
 

@@ -10,6 +10,7 @@ from ooc_precision.estimators.clime import Clime as Clime
 from ooc_precision.estimators.concord import Concord as Concord
 from ooc_precision.estimators.glasso import GraphicalLasso as GraphicalLasso
 from ooc_precision.estimators.greedy import GreedyPrecision as GreedyPrecision
+from ooc_precision.estimators.joint import JointGraphicalLasso as JointGraphicalLasso
 from ooc_precision.estimators.latent import LatentGraphicalLasso as LatentGraphicalLasso
 from ooc_precision.estimators.neighborhood import NeighborhoodSelection as NeighborhoodSelection
 from ooc_precision.estimators.significance import PartialCorrelationTests as PartialCorrelationTests

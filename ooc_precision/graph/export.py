@@ -65,7 +65,7 @@ def _write_npz(network: Network, path: PathLike) -> None:
 
 
 def _write_mtx(network: Network, path: PathLike) -> None:
-    matrix, p = network.precision, network.n_variables
+    matrix = network.precision
 
     def written(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return (rows >= columns) | (not network.symmetric)
@@ -76,7 +76,7 @@ def _write_mtx(network: Network, path: PathLike) -> None:
         file.write(f"%%MatrixMarket matrix coordinate real {kind}\n")
         if network.names is not None:
             file.writelines(f"% {k} {json.dumps(x)}\n" for k, x in enumerate(network.names, 1))
-        file.write(f"{p} {p} {count}\n")
+        file.write(f"{matrix.shape[0]} {matrix.shape[1]} {count}\n")
         for rows, columns, values in network.entry_blocks(matrix):
             keep = written(rows, columns)
             entries = rows_of((rows[keep] + 1, columns[keep] + 1, values[keep]))

@@ -24,11 +24,11 @@ _TAB20 = np.array(colormaps["tab20"].colors)  # type: ignore[attr-defined]
 _COLOURS = np.vstack([np.delete(_TAB20[::2], 7, 0), np.delete(_TAB20[1::2], 7, 0), _GREY])
 
 
-def _colours(clusters: Array) -> Array:
+def colours(clusters: Array) -> Array:
     return _COLOURS[np.minimum(clusters, len(_COLOURS) - 1)]
 
 
-def _short(name: Any) -> str:
+def short(name: Any) -> str:
     if not isinstance(name, str):
         return f"#{name}"
     text = " ".join(xml_safe(name).split())
@@ -77,9 +77,9 @@ def _draw_variables(
     _draw_lines(axes, points, pairs, _MOST_LINES, zorder=1)
     degrees = np.diff(graph.indptr)
     areas = min(160, 14_000 / len(points)) * (0.5 + np.sqrt(degrees / degrees.max()))
-    axes.scatter(points.real, points.imag, areas, _colours(clusters), edgecolors="white", lw=0.5)
+    axes.scatter(points.real, points.imag, areas, colours(clusters), edgecolors="white", lw=0.5)
     order = np.r_[_hubs(groups, degrees)[: len(_COLOURS)], np.argsort(-degrees, kind="stable")]
-    _name_points(axes, points, names, order, lift=np.sqrt(areas.max()) / 2 + 4)
+    name_points(axes, points, names, order, lift=np.sqrt(areas.max()) / 2 + 4)
     signs = (("positive partial correlation", _POSITIVE), ("negative", _NEGATIVE))
     keys = [Line2D([], [], color=colour, label=sign) for sign, colour in signs]
     axes.legend(handles=keys, loc="upper left", bbox_to_anchor=(0, 0), frameon=False, ncols=2)
@@ -97,7 +97,7 @@ def _draw_clusters(axes: Any, adjacency: sp.csr_array, clusters: Array, names: A
     centres = pack_discs(radii, links + links.T)
     _draw_lines(axes, centres, sp.coo_array(links), _MOST_DISC_LINES, zorder=1)
     places = np.c_[centres.real, centres.imag]
-    style: Any = {"facecolors": _colours(np.arange(count)), "edgecolors": "white", "zorder": 2}
+    style: Any = {"facecolors": colours(np.arange(count)), "edgecolors": "white", "zorder": 2}
     shape = (2 * radii, 2 * radii, 0)
     axes.add_collection(
         EllipseCollection(
@@ -107,8 +107,8 @@ def _draw_clusters(axes: Any, adjacency: sp.csr_array, clusters: Array, names: A
     axes.update_datalim(np.vstack([places - radii[:, None], places + radii[:, None]]))
     axes.autoscale_view()
     hubs = _hubs(clusters, degrees)[:count]
-    texts = [(_short(names[hub]), f"({size:,})") for hub, size in zip(hubs, sizes, strict=False)]
-    _name_points(axes, centres, texts, np.arange(min(count, len(_COLOURS) * 2)))
+    texts = [(short(names[hub]), f"({size:,})") for hub, size in zip(hubs, sizes, strict=False)]
+    name_points(axes, centres, texts, np.arange(min(count, len(_COLOURS) * 2)))
     key = "Discs are clusters, labelled with their hub and size. Lines are the edges between them."
     axes.text(0, -0.02, key, transform=axes.transAxes, va="top")
     which = f"The {count} largest of {total:,} clusters" if count < total else f"{count} clusters"
@@ -121,13 +121,13 @@ def _hubs(clusters: Array, degrees: Array) -> Array:
     return order[np.searchsorted(clusters[order], np.arange(clusters.max() + 1))]
 
 
-def _name_points(axes: Any, points: Array, names: Any, order: Array, lift: float = 0) -> None:
+def name_points(axes: Any, points: Array, names: Any, order: Array, lift: float = 0) -> None:
     """Label points in this order, `lift` points above them, unless an earlier label is there."""
     span = max(np.ptp(points.real), np.ptp(points.imag), 1.0)
     halo = [patheffects.withStroke(linewidth=2, foreground="white", alpha=0.8)]
     taken: list[tuple[complex, complex]] = []
     for node in order[: 10 * _MOST_NAMES]:
-        lines = names[node] if isinstance(names[node], tuple) else (_short(names[node]),)
+        lines = names[node] if isinstance(names[node], tuple) else (short(names[node]),)
         half = complex(0.0055 * max(map(len, lines)) + 0.004, 0.009 * len(lines)) * span
         gaps = [(points[node] - other, half + size) for other, size in taken]
         if all(abs(gap.real) > room.real or abs(gap.imag) > room.imag for gap, room in gaps):
@@ -158,7 +158,7 @@ def draw_pattern(axes: Any, adjacency: sp.csr_array, clusters: Array) -> None:
         bar.ax.minorticks_off()
     strip = axes.inset_axes((0, 1.005, 1, 0.025))
     sampled = clusters[order[np.arange(4 * cells) * p // (4 * cells)]]
-    strip.imshow(_colours(sampled)[None], aspect="auto", interpolation="nearest")
+    strip.imshow(colours(sampled)[None], aspect="auto", interpolation="nearest")
     strip.set_axis_off()
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(4, integer=True))
@@ -222,10 +222,10 @@ def draw_loadings(axes: Any, loadings: Array, names: Array) -> None:
     rows, text = range(1, shown.shape[1] + 1), {"parse_math": False, "usetex": False}
     axes.set_yticks(rows)
     leaders = np.argsort(-abs(shown), axis=0, kind="stable")[:_NAMED_LOADINGS].T
-    labels = [", ".join(map(_short, names[some].tolist())) for some in leaders]
+    labels = [", ".join(map(short, names[some].tolist())) for some in leaders]
     axes.secondary_yaxis("right").set_yticks(rows, labels, fontsize=8, **text)
     if p <= _MOST_NAMES:
-        ticks = [_short(name) for name in names[order].tolist()]
+        ticks = [short(name) for name in names[order].tolist()]
         axes.set_xticks(np.arange(p) + 0.5, ticks, rotation=90, fontsize=7.5, **text)
     else:
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))

@@ -53,11 +53,19 @@ class Plan:
         return dataclasses.asdict(self)
 
 
-def make_plan(model: Any, data: Any, covariates: Any) -> Plan:
+def check_plannable(model: Any) -> None:
     check_parameters(model)
     model._check_combination()
     if given := [name for name in UNPLANNED if getattr(model, name) is not None]:
         raise InputError(f"A plan is for one alpha and all pairs alike. Leave out {given[0]}.")
+
+
+def least_bytes(n_variables: int) -> int:
+    return _KERNEL_BYTES + _VARIABLE_BYTES * n_variables
+
+
+def make_plan(model: Any, data: Any, covariates: Any) -> Plan:
+    check_plannable(model)
     with model._plain_run() as run:
         held = resident_memory()
         source = model._open(data, run, covariates)
@@ -78,7 +86,7 @@ def make_plan(model: Any, data: Any, covariates: Any) -> Plan:
     solver = model._forecast(survey)
     tall = 1 if model.precomputed else n / len(sample)
     data_bytes = min(rows * (source.float_type.itemsize + 1), 24 * p) * p
-    least = held + _KERNEL_BYTES + _VARIABLE_BYTES * p
+    least = held + least_bytes(p)
     notes = list(map(str, source.notes))
     if tall > 1 and survey.noise > 0.25:
         notes.append(f"Only {len(sample):,} samples were used, which overstates the edges.")

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from ooc_precision.planning.survey import Forecast, Survey
 
+UNSURE = "The last trial fit did not converge, so the time is only a lower bound."
 _FIRST_TRIAL = 100
 _LAST_TRIAL_SECONDS, _TRIAL_LIMIT_SECONDS = 0.5, 20.0
 # Fitted to the peaks of the graphical lasso on chains, random graphs and gene expression.
@@ -26,23 +28,24 @@ class _Trial:
 
 
 def forecast_by_trials(model: Any, survey: Survey) -> Forecast:
-    trials, pairs = _run_trials(model, survey), survey.pairs(survey.n_variables)
-    edges, seconds = _extrapolate(trials, survey.n_variables, pairs)
-    unsure = "The last trial fit did not converge, so the time is only a lower bound."
+    trial, pairs = trial_model(model, survey.alpha), survey.pairs(survey.n_variables)
+    trial._planned_variables, width = survey.n_variables, survey.sample.shape[1]
+    trials = run_trials(lambda k: trial.fit(survey.first(k)), width, survey.pairs, survey.seconds)
+    edges, seconds = extrapolate(trials, survey.n_variables, pairs)
     return Forecast(
         edges=edges,
         seconds=seconds,
         peak_memory=_PAIR_BYTES * pairs,
         least_memory=_LEAST_PAIR_BYTES * pairs,
         trial_variables=trials[-1].size,
-        notes=[] if trials[-1].converged else [unsure],
+        notes=[] if trials[-1].converged else [UNSURE],
     )
 
 
-def _run_trials(model: Any, survey: Survey) -> list[_Trial]:
-    """Double the variables until a fit takes long enough to be timed, or has them all."""
+def trial_model(model: Any, alpha: float) -> Any:
+    """For data that has been read and transformed."""
     trial = type(model)(**model.get_params()).set_params(
-        alpha=survey.alpha,
+        alpha=alpha,
         transpose=False,
         labels=None,
         missing_values=None,
@@ -52,24 +55,34 @@ def _run_trials(model: Any, survey: Survey) -> list[_Trial]:
         progress=False,
         max_time=_TRIAL_LIMIT_SECONDS,
     )
-    trial._examines, trial._planned_variables = False, survey.n_variables
-    width, trials = survey.sample.shape[1], []
+    trial._examines = False
+    return trial
+
+
+def run_trials(
+    fit: Callable[[int], Any],
+    width: int,
+    pairs: Callable[[int], float],
+    screening: Callable[[int], float],
+) -> list[_Trial]:
+    """Double the variables until a fit takes long enough to be timed, or has them all."""
+    trials = []
     for halvings in range(max(int(math.log2(width / _FIRST_TRIAL)), 0), -1, -1):
         size = width >> halvings
         # A slow fit may have been loading or compiling kernels, so it gets a second chance.
         for _ in range(2):
             with warnings.catch_warnings(action="ignore"):
-                report = trial.fit(survey.first(size)).report_
+                report = fit(size).report_
             if report.seconds < _LAST_TRIAL_SECONDS / 5:
                 break
-        solving = max(report.seconds - survey.seconds(size), 0.1 * report.seconds)
-        trials.append(_Trial(size, survey.pairs(size), report.n_edges, solving, report.converged))
+        solving = max(report.seconds - screening(size), 0.1 * report.seconds)
+        trials.append(_Trial(size, pairs(size), report.n_edges, solving, report.converged))
         if (report.seconds > _LAST_TRIAL_SECONDS and len(trials) > 1) or not report.converged:
             break
     return trials
 
 
-def _extrapolate(trials: list[_Trial], p: int, pairs: float) -> tuple[float, float]:
+def extrapolate(trials: list[_Trial], p: int, pairs: float) -> tuple[float, float]:
     """The edges as a power of the pairs, and the solver's time as a power of the variables."""
     before, last = trials[max(len(trials) - 2, 0)], trials[-1]
     if last.size == p:

@@ -57,7 +57,8 @@ def test_a_selection_reports_its_path_and_its_reason():
 
 @pytest.mark.parametrize(("method", "cls"), estimator_classes().items())
 def test_without_flags_each_method_has_the_defaults_of_its_class(method, cls):
-    assert command(f"fit data.csv --method {method} -o model.h5").exit_code == 0
+    data = "data.csv ./data.csv" if method == "joint" else "data.csv"
+    assert command(f"fit {data} --method {method} -o model.h5").exit_code == 0
     assert load("model.h5").get_params() == cls().get_params()
     assert {name for name, *_ in parameters_of(cls)} <= {p.name for p in fit_module.fit.params}
 

@@ -24,6 +24,7 @@ def benchmarks(monkeypatch, tmp_path):
 def test_every_benchmark_gives_a_figure_at_the_smallest_size(benchmarks):
     suites = {name.rpartition(".")[0] for name in benchmarks}
     assert suites == {
+        "joint.Chains",
         "precision.Coupled",
         "precision.Precision",
         "regression.Regression",

@@ -84,7 +84,7 @@ def test_leave_one_out_loss_is_the_held_out_likelihood_of_separate_fits():
     assert model.alpha_ == min(model.path_, key=lambda point: point.score).alpha
 
 
-@pytest.mark.parametrize("cls", PENALIZED)
+@pytest.mark.parametrize("cls", [cls for cls in PENALIZED if cls._method != "joint"])
 def test_cross_validation_keeps_the_true_edges_and_follows_its_seed(cls):
     x, options = chain(120, 15), {"select": "cv", "folds": 3, "alphas": 6}
     first, again, other = (cls(**options, seed=seed).fit(x) for seed in (1, 1, 2))

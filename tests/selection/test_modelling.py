@@ -10,6 +10,7 @@ from ooc_precision.estimators.methods import estimator_classes
 from ooc_precision.graph.tables import write_table
 
 PENALIZED = [cls for cls in estimator_classes().values() if hasattr(cls, "alpha")]
+WEIGHTED = [cls for cls in PENALIZED if cls._method != "joint"]
 NAMES = ["007", "=1+1", "c", "d", "e", "f"]
 FRAME = named_chain(NAMES)
 LISTED = {(0, 1): np.inf, (5, 0): 0.0, (2, 3): 0.5, (3, 4): 1.5}
@@ -51,7 +52,7 @@ def test_listed_only_holds_all_other_pairs_at_zero():
     assert model.set_params(alpha=None, n_edges=2).fit(FRAME).report_.n_edges == 2
 
 
-@pytest.mark.parametrize("cls", PENALIZED)
+@pytest.mark.parametrize("cls", WEIGHTED)
 def test_weights_follow_their_variables_past_a_constant_one(cls):
     frame = FRAME.assign(flat=1.0)[["flat", *NAMES]]
     with pytest.warns(UserWarning, match="constant"):
@@ -112,7 +113,7 @@ def test_adaptive_solves_again_with_less_penalty_on_strong_edges():
 
 @pytest.mark.parametrize(
     ("cls", "option"),
-    [(cls, "refit") for cls in PENALIZED] + [(c, "adaptive") for c in PENALIZED if c is not Clime],
+    [(cls, "refit") for cls in PENALIZED] + [(c, "adaptive") for c in WEIGHTED if c is not Clime],
 )
 def test_adaptive_and_refit_each_undo_some_shrinkage(cls, option):
     x, truth = chain(1000, 10), datasets.chain_precision(10)

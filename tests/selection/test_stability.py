@@ -29,7 +29,7 @@ def test_stability_is_the_share_of_separate_fits_that_keep_an_edge(cls):
     assert model.report_.converged and expected.min() < expected.max() == 1
     np.testing.assert_array_equal(model.edges().stability, expected)
     pd.testing.assert_frame_equal(
-        model.edges().drop(columns="stability"), cls(threads=2).fit(x).edges()
+        model.edges().filter(regex="^(?!.*stability)"), cls(threads=2).fit(x).edges()
     )
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.optimize import linprog
 from threadpoolctl import threadpool_limits
 
+from harness.groups import residual
 from ooc_precision import InputError
 from ooc_precision.estimators.methods import estimator_classes
 from ooc_precision.parameters.declaration import parameters_of
@@ -104,6 +105,11 @@ def _glasso_holds(s: Array, theta: Array, model: Any) -> bool:
     return definite and _subgradient(s - np.linalg.inv(theta), theta, model.alpha_).max() <= TOL
 
 
+def _joint_holds(s: Array, theta: Array, model: Any) -> bool:
+    """With one group, the two penalties add up."""
+    return residual(s[None], theta[None], model.alpha_, model.beta_, "group") <= TOL
+
+
 def _latent_holds(s: Array, theta: Array, model: Any) -> bool:
     f = (model.loadings_ * model.scale_[:, None])[model.scale_ > 0]
     penalty = model.alpha_ * (1 - np.eye(len(s)))
@@ -171,6 +177,7 @@ def _tests_hold(s: Array, theta: Array, model: Any) -> bool:
 
 CHECKS: dict[str, Callable[[Array, Array, Any], bool]] = {
     "glasso": _glasso_holds,
+    "joint": _joint_holds,
     "latent": _latent_holds,
     "concord": _concord_holds,
     "clime": _clime_holds,

@@ -285,7 +285,13 @@ def _relist(state: State, j: int, columns: Array, margin: float, new: Lists, spa
             kept |= new.u[end, k] != 0
         space.marks[columns[a]] = kept
         end += kept
-    found, near, worst, n = _suspects(state, j, False, state.level - margin, 0, space), 0, 0.0, 0
+    level = state.level - margin
+    found, near, worst, n = (
+        _suspects(state, j, np.bool_(False), level, np.int64(0), space),
+        0,
+        0.0,
+        0,
+    )
     for a in range(found):
         i = space.found[a]
         _gradient(state, j, i, space)
@@ -347,7 +353,7 @@ def residual(state: State, graph: Any, t: Array, space: Space) -> float:
     """
     squares, pair, (count, size), worst = state.squares, space.pair, state.std.shape, 0.0
     for j in range(size):
-        found = 0
+        found = np.int64(0)
         for k in range(count):
             for c in range(squares.place[k, j] + 1):
                 space.row[k, c] = state.w[squares.line[k, j] + c]
@@ -357,7 +363,7 @@ def residual(state: State, graph: Any, t: Array, space: Space) -> float:
             if graph.indices[entry] < j:
                 space.found[found] = graph.indices[entry]
                 space.marks[graph.indices[entry]], found = size + graph.edges[entry], found + 1
-        for a in range(_suspects(state, j, True, state.level, found, space)):
+        for a in range(_suspects(state, j, np.bool_(True), state.level, found, space)):
             i = space.found[a]
             edge, space.marks[i] = space.marks[i], 0
             _gradient(state, j, i, space)
