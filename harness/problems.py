@@ -21,3 +21,10 @@ def factors_over_chain(
     loadings = 0.3 * rng.standard_t(4, (n_factors, n_variables))
     chain = datasets.sample(datasets.chain_precision(n_variables), n_samples, seed=seed + 1)
     return (chain + rng.standard_normal((n_samples, n_factors)) @ loadings).astype(np.float32)
+
+
+def with_hidden_factors(x: Array, n_factors: int, strength: float, seed: int = 0) -> Array:
+    """Add factors of unit variance, with normal loadings whose deviation is `strength`."""
+    rng = np.random.default_rng(seed + 1000)
+    loadings = strength * rng.standard_normal((n_factors, x.shape[1]), np.float32)
+    return x + rng.standard_normal((len(x), n_factors), np.float32) @ loadings
