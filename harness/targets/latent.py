@@ -41,8 +41,8 @@ def _command(data: Path, output: Path, **flags: Any) -> None:
     report = json.loads(done.stdout)
     print(
         f"{report['n_edges']:,} edges, rank {report['rank']} at mu {report['mu']}, in "
-        f"{report['n_iter']} fits. The command took {done.seconds:.2f} s = {done.seconds / g:.1f} G "
-        f"and {done.peak_memory / 1e6:.0f} MB; the fit {report['seconds']:.2f} s. Wrote {output}."
+        f"{report['n_iter']} fits. Command: {done.seconds:.2f} s = {done.seconds / g:.1f} G "
+        f"and {done.peak_memory / 1e6:.0f} MB; fit: {report['seconds']:.2f} s. Wrote {output}."
     )
 
 

@@ -14,7 +14,10 @@ from ooc_precision.linalg.low_rank import largest_change, row_squares
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.run import Run
 
-_SLACK = 0.04  # A screen goes this share below its threshold, to serve nearby loadings too.
+# A screen goes below its threshold, to serve nearby loadings too: within these shares of it, as far
+# as lets this many times the pairs pass, and this many more for each variable.
+_LOWEST, _HIGHEST, _MORE_PAIRS, _PAIRS_PER_VARIABLE = 0.7, 0.97, 2, 8
+_QUICK_SCREEN = 3000  # variables, below which a sample of S would cost as much
 _TILE_SIDE, _CACHED_ENTRIES = 1024, 2**16
 
 
@@ -50,11 +53,8 @@ class Deflated(BlockwiseCovariance):
         if last.pairs is None or (
             last.threshold + largest_change(last.loadings, self.loadings) > threshold
         ):
-            last.pairs, last.loadings, last.threshold = (
-                None,
-                self.loadings,
-                threshold * (1 - _SLACK),
-            )
+            last.pairs, last.loadings = None, self.loadings
+            last.threshold = self._with_slack(threshold, run)
             last.pairs = self._screen_anew(last.threshold, run)
         left, right = (Panel.of(np.hstack([last.loadings, s * self.loadings])) for s in (1, -1))
         above = PairList(run)
@@ -64,6 +64,16 @@ class Deflated(BlockwiseCovariance):
                 pairs = pairs._replace(values=pairs.values + left.dots(right, *pairs[:2]))
             above.add(pairs.where(np.flatnonzero(abs(pairs.values) > threshold)))
         return above
+
+    def _with_slack(self, threshold: float, run: Run) -> float:
+        p = self.n_variables
+        if p < _QUICK_SCREEN or not self.loadings.size:
+            return _HIGHEST * threshold
+        sample = self.sample_magnitudes(run, min(p // 10, 1000))
+        above = np.count_nonzero(sample > threshold)
+        allowed = int(_MORE_PAIRS * above + 2 * _PAIRS_PER_VARIABLE * len(sample) / p)
+        level = sample[max(len(sample) - allowed - 1, 0)] / threshold
+        return round(float(np.clip(level, _LOWEST, _HIGHEST)), 2) * threshold
 
     def _screen_anew(self, threshold: float, run: Run) -> PairList:
         if not self.loadings.size:

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from ooc_precision.linalg.tall import combination, products
 from ooc_precision.runtime.arrays import Array, spans
+from ooc_precision.runtime.run import Run
 
 _ROWS_AT_A_TIME, _MOST_ROWS = 16, 128
 _CLOSE_ENOUGH = 1.2
@@ -43,19 +45,19 @@ def largest_change(old: Array, new: Array) -> float:
     return float(worst)
 
 
-def positive_part(factors: list[Array], weights: Array, rank: int) -> Array:
+def positive_part(factors: list[Array], weights: Array, rank: int, run: Run) -> Array:
     """The factor of Σ weight · UUᵀ with only its `rank` largest eigenvalues, if positive."""
-    whole = np.hstack(factors)
     signs = np.repeat(weights, [factor.shape[1] for factor in factors])
     if not len(signs):
-        return whole
-    if len(signs) > len(whole):
+        return factors[0]
+    if len(signs) > len(factors[0]):
+        whole = np.hstack(factors)
         values, vectors = _largest_positive((whole * signs) @ whole.T, rank)
         return vectors * np.sqrt(values)
-    squares, axes = np.linalg.eigh(whole.T @ whole)
+    squares, axes = np.linalg.eigh(products(factors, factors, run))
     root = axes * np.sqrt(np.maximum(squares, 0))
     values, vectors = _largest_positive((root.T * signs) @ root, rank)
-    return whole @ (signs[:, None] * (root @ vectors) / np.sqrt(values))
+    return combination(factors, signs[:, None] * (root @ vectors) / np.sqrt(values), run)
 
 
 def _largest_positive(matrix: Array, count: int) -> tuple[Array, Array]:

@@ -4,27 +4,45 @@ import numpy as np
 import scipy.sparse as sp
 
 from ooc_precision.runtime.arrays import Array
+from ooc_precision.runtime.run import Run
 
 _GAIN, _MOST_STEPS = 0.05, 100
 
 
-def solve_shifted(matrix: sp.csr_array, shifts: Array, rhs: Array) -> Array:
-    """Conjugate gradients, until each residual is a twentieth of what it was."""
-    inverse_diagonal = 1 / (matrix.diagonal()[:, None] + shifts)
-    x, residual, direction = np.zeros(rhs.shape), rhs.copy(), rhs * inverse_diagonal
+def solve_shifted(matrix: sp.csr_array, shifts: Array, rhs: Array, run: Run) -> Array:
+    """Rows without an edge are solved outright, and the others by conjugate gradients."""
+    diagonal = matrix.diagonal()
+    out, linked = rhs / (diagonal[:, None] + shifts), np.flatnonzero(np.diff(matrix.indptr) > 1)
+    if len(linked):
+        # On the scale of a unit diagonal, float32 holds any data.
+        unit = sp.diags_array(diagonal[linked] ** -0.5)
+        scaled, own = (
+            (unit @ matrix[linked][:, linked] @ unit).astype(np.float32),
+            unit @ rhs[linked],
+        )
+        norms = np.sqrt(np.maximum(_dots(own, own), 1e-300))
+        given = shifts / diagonal[linked, None], own / norms
+        solved = _iterate(scaled, *(each.astype(np.float32) for each in given), run)
+        out[linked] = unit @ solved * norms
+    return out
+
+
+def _iterate(matrix: sp.csr_array, shifts: Array, residual: Array, run: Run) -> Array:
+    inverse_diagonal = 1 / (1 + shifts)
+    x, direction, spare = np.zeros_like(residual), residual * inverse_diagonal, residual.copy()
     first = size = _dots(residual, direction)
     for _ in range(_MOST_STEPS):
+        run.check()
         image = matrix @ direction
-        image += direction * shifts
-        length = size / np.maximum(_dots(direction, image), 1e-300)
-        x += length * direction
-        residual -= length * image
-        scaled = np.multiply(residual, inverse_diagonal, out=image)
-        before, size = size, _dots(residual, scaled)
+        image += np.multiply(direction, shifts, out=spare)
+        length = size / np.maximum(_dots(direction, image), 1e-35)
+        x += np.multiply(length, direction, out=spare)
+        residual -= np.multiply(length, image, out=spare)
+        before, size = size, _dots(residual, np.multiply(residual, inverse_diagonal, out=spare))
         if (size <= _GAIN**2 * first).all():
             break
-        direction *= size / np.maximum(before, 1e-300)
-        direction += scaled
+        direction *= size / np.maximum(before, 1e-35)
+        direction += spare
     return x
 
 

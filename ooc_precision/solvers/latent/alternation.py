@@ -25,7 +25,6 @@ from ooc_precision.solvers.stalls import Stalls
 
 _ACCURACY, _ROUGHEST = 0.03, 1e-2  # of a step's parts: as a share of the last change, and at worst
 _FIT_SHARE = 0.4  # of the tolerance
-_SURE = 1e-3  # the residual at which the next eigenvector is taken to be the largest
 _KEPT_VARIANCE = 0.4  # of what a variable has left, in one step
 _RETREAT, _MOST_RETREATS, _MOST_TRIAL_ITERATIONS = 0.3, 6, 100
 _MOST_IDLE_STEPS = 50
@@ -79,7 +78,7 @@ class Alternation:
     def start_from(self, theta: sp.csr_array) -> None:
         """Go toward the factors that the estimate of a nearby problem implies."""
         self.theta, self.change = theta, math.inf
-        self._move_toward(self._modes(theta, self._near, _ROUGHEST).of_covariance())
+        self._move_toward(self._modes(theta, self._near).of_covariance())
 
     def fit(self) -> Solution | None:
         """None if the trial went so far that there is no solution. The next one is then shorter."""
@@ -100,25 +99,25 @@ class Alternation:
                 raise
         self._secants.note_setback()
         self._retreats += 1
-        back = _between(self._safe, self.left.loadings, _RETREAT)
+        back = self._from_safe(self.left.loadings, _RETREAT)
         self.left = self.left.moved_to(back if self._retreats < _MOST_RETREATS else self._safe)
         return None
 
     def judge(self, fit: Solution) -> Step:
         self.theta, given = fit.precision, self.left.loadings
-        modes = self._modes(fit.precision, self._near, _ROUGHEST)
+        modes = self._modes(fit.precision, self._near)
         return Step(
             given, fit, modes, self._change(given, modes), self._asked <= self._stopping.tol
         )
 
     def verified(self, step: Step) -> Step:
         """Look for further factors again from random vectors, which the steps do not."""
-        modes = self._modes(step.fit.precision, step.modes.factors_alone(), _SURE)
+        modes = self._modes(step.fit.precision, step.modes.factors_alone(), sure=True)
         return dataclasses.replace(step, modes=modes, change=self._change(step.given, modes))
 
     def advance(self, step: Step) -> None:
         point = Point(step.fit.precision, step.objective, step.given, step.modes.of_covariance())
-        proposal = self._secants.proposal(point)
+        proposal = self._secants.proposal(point, self._run)
         self._stalls.note(step.change, step.objective if self._secants.best is point else math.inf)
         if self._secants.best is point:
             self._safe, self._safe_theta, self.change = step.given, point.theta, step.change
@@ -130,7 +129,7 @@ class Alternation:
         left = self._whole.diagonal - row_squares(self._safe)
         loss = float((1 - (self._whole.diagonal - row_squares(loadings)) / left).max())
         if loss > 1 - _KEPT_VARIANCE:
-            loadings = _between(self._safe, loadings, (1 - _KEPT_VARIANCE) / loss)
+            loadings = self._from_safe(loadings, (1 - _KEPT_VARIANCE) / loss)
         self.left = self.left.moved_to(loadings)
 
     @property
@@ -138,11 +137,9 @@ class Alternation:
         """Setbacks may come from the errors of the parts, so each one asks more of them."""
         return _ACCURACY * self.change / 2**self._secants.setbacks
 
-    def _modes(self, theta: sp.csr_array, near: Modes, following: float) -> Modes:
+    def _modes(self, theta: sp.csr_array, near: Modes, sure: bool = False) -> Modes:
         accuracy = max(self._accuracy, _ACCURACY * self._stopping.tol) / self.scale
-        aim = Aim(
-            lambda _: self.mu, self._rank, float(np.clip(accuracy, 1e-13, _ROUGHEST)), following
-        )
+        aim = Aim(lambda _: self.mu, self._rank, float(np.clip(accuracy, 1e-13, _ROUGHEST)), sure)
         self._near = find_modes(self._whole, theta, aim, near, self._run)
         return self._near
 
@@ -151,7 +148,6 @@ class Alternation:
         unit = np.sqrt(np.minimum(self._whole.diagonal, 1))[:, None]
         return largest_change(given / unit, modes.of_covariance() / unit)
 
-
-def _between(old: Array, new: Array, share: float) -> Array:
-    rank = max(old.shape[1], new.shape[1])
-    return positive_part([old, new], np.array([1 - share, share]), rank)
+    def _from_safe(self, loadings: Array, share: float) -> Array:
+        rank, weights = max(self._safe.shape[1], loadings.shape[1]), np.array([1 - share, share])
+        return positive_part([self._safe, loadings], weights, rank, self._run)

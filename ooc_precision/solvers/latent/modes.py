@@ -6,6 +6,7 @@ That identity is exact however rough the vectors are. If they are exact, (S - Σ
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,8 +16,8 @@ import scipy.sparse as sp
 from scipy.linalg import eigh
 
 from ooc_precision.covariance.base import Covariance
-from ooc_precision.linalg.low_rank import row_squares
 from ooc_precision.linalg.shifted import solve_shifted
+from ooc_precision.linalg.tall import combination, products
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.latent.basis import Basis
@@ -25,6 +26,7 @@ _SPARE = 6  # vectors beyond the rank, which show that no factor was missed
 _HELD_BLOCKS = 4
 _WHOLE_BELOW = 100  # Up to this size, the basis is everything.
 _MOST_STEPS = 200
+_ROUGH, _SURE = 1e-2, 1e-3  # residuals over μ, of vectors beyond the rank
 _VECTOR_BYTES = 24 * _HELD_BLOCKS + 80  # for each entry of a block
 
 
@@ -61,19 +63,25 @@ class Modes:
         """A start from which the search for further factors begins at random."""
         return dataclasses.replace(self, v=self.v[:, : self.rank], w=self.w[:, : self.rank])
 
-    def shifts(self) -> Array:
-        """A residual r calls for a step of (μI + σW)⁻¹r in v, and so of (μΘ + σI)⁻¹r in Wv."""
-        return np.append(self.sigma, np.ones(self.v.shape[1] - self.rank)) / self.mu
-
 
 class Aim(NamedTuple):
     #: Gives μ from the `excesses`.
     mu: Callable[[Array], float]
     #: The rank whose `excesses` are wanted, even if μ gives fewer factors.
     rank: int
-    #: The residuals over μ that the factors' vectors may have, and the next ones.
-    factors: float
-    following: float
+    #: The residual over μ that the factors' vectors may have.
+    accuracy: float
+    #: Whether to make sure that the next eigenvector is the largest one left.
+    sure: bool = False
+
+    def of_next(self, slack: float) -> float:
+        """The residual that it may have, if its eigenvalue lies this share below μ.
+
+        At a thirtieth of that, eigenvectors above μ make up a thousandth of it at most, though
+        every step from a random start has favoured them.
+        """
+        wanted = max(_SURE, slack / 30) if self.sure else max(_ROUGH, slack / 8)
+        return max(min(wanted, slack / 2), self.accuracy)
 
 
 def find_modes(
@@ -83,9 +91,7 @@ def find_modes(
     p, rng = covariance.n_variables, np.random.default_rng(0)
     basis, fresh, allowed = Basis(covariance, theta, run), np.empty((p, 0)), 0
     count = max(aim.rank, near.rank if near else 0) + _SPARE
-    if near is not None:  # One step toward the new Θ needs no product with S.
-        fresh = near.w + solve_shifted(theta, near.shifts(), near.v - theta @ near.w)
-    for _ in range(_MOST_STEPS):
+    for step in range(_MOST_STEPS + 1):
         run.check()
         if count > allowed:
             size = _VECTOR_BYTES * p * min(count, p) - 24 * p * basis.size
@@ -94,57 +100,73 @@ def find_modes(
         if p <= max(_WHOLE_BELOW, _HELD_BLOCKS * count):
             basis = Basis(covariance, theta, run)
             basis.extend(np.eye(p))
-            return _best_in(basis, aim).modes
+            return _Best(basis, aim).modes()
+        if near is not None and step == 0:  # One step toward the new Θ needs no product with S.
+            shifts = _shifts(near.sigma, near.mu, near.v.shape[1])
+            fresh = near.w + solve_shifted(theta, shifts, near.v - theta @ near.w, run)
         if (missing := count - basis.size - fresh.shape[1]) > 0:
             drawn = rng.standard_normal((p, max(missing, count // 2 * bool(basis.size))))
             drawn += 100 * covariance.times(drawn, run) / covariance.diagonal[:, None]
             fresh = np.hstack([fresh, drawn])
         grown = basis.extend(fresh)
-        modes, mix, errors, unmet = _best_in(basis, aim)
-        count = max(modes.rank, aim.rank) + _SPARE
-        if basis.size >= count and not (grown and unmet.any()):
+        best = _Best(basis, aim)
+        unmet, count = best.unmet(), best.count
+        if step == _MOST_STEPS or (basis.size >= count and not (grown and unmet.any())):
             break
-        unmet[modes.rank :] |= unmet[modes.rank :].any()
-        if basis.size + count > _HELD_BLOCKS * count:
-            basis.restart(mix)
-        fresh = solve_shifted(theta, modes.shifts()[unmet], errors[:, unmet])
-    return modes
+        shifts = _shifts(best.sigma, best.mu, len(unmet))[unmet]
+        fresh = solve_shifted(theta, shifts, np.compress(unmet, best.errors, axis=1), run)
+        if basis.size + len(shifts) > _HELD_BLOCKS * count:
+            basis.restart(best.worth_keeping)
+    return best.modes()
 
 
-class _Best(NamedTuple):
-    modes: Modes
-    #: The combinations of the basis that are worth keeping.
-    mix: Array
-    #: The residual of each vector of the modes, and whether it is too large.
-    errors: Array
-    unmet: Array
+def _shifts(sigma: Array, mu: float, count: int) -> Array:
+    """A residual r calls for a step of (μI + σW)⁻¹r in v, and so of (μΘ + σI)⁻¹r in Wv."""
+    return np.append(sigma, np.ones(count - len(sigma))) / mu
 
 
-def _best_in(basis: Basis, aim: Aim) -> _Best:
-    identity, w, s = basis.projections
-    # The basis is well conditioned under W, and I need not be.
-    lengths, axes = eigh(identity, w)
-    axes = axes[:, lengths > 1e-14 * lengths[-1]] / np.sqrt(lengths[lengths > 1e-14 * lengths[-1]])
-    excess = axes.T @ (s - w) @ axes
-    mu = aim.mu(excesses := np.linalg.eigvalsh(excess)[::-1])
-    sigma, factors = (part[..., ::-1] for part in eigh(s - mu * identity, w))
-    rank = int(np.count_nonzero(sigma > 1))
-    sigma, factors, count = sigma[:rank], factors[:, :rank], max(rank, aim.rank) + _SPARE
-    u = axes.T @ w @ factors * np.sqrt(sigma - 1)
-    values, others = (part[..., ::-1][..., rank:] for part in np.linalg.eigh(excess - u @ u.T))
-    mix, values = np.hstack([factors, axes @ others[:, : 2 * count - rank]]), values[: count - rank]
-    v, wv, errors = basis.mixed(mix[:, :count])
-    errors -= v * np.append(np.full(rank, mu), values)
-    errors -= wv * np.append(sigma, np.ones(len(values)))
-    errors[:, rank:] -= wv[:, :rank] @ ((u * np.sqrt(sigma - 1)).T @ others[:, : len(values)])
-    sizes = np.sqrt(row_squares(errors.T) / row_squares(v.T)) / mu
-    residual, allowed = 0.0, np.full(len(sizes), np.inf)
-    if rank:
-        squares = (part[:, :rank].T @ part[:, :rank] for part in (errors, v))
-        residual = float(np.sqrt(abs(eigh(*squares, eigvals_only=True)[-1]))) / mu
-    allowed[:rank], allowed[rank : max(rank, aim.rank) + 1] = aim.factors, aim.following
-    if len(values):
-        slack = 1 - values[0] / mu
-        allowed[rank] = max(min(aim.following, slack / 2), aim.factors)
-        residual = max(residual, sizes[rank] - slack)
-    return _Best(Modes(mu, sigma, v, wv, excesses, residual), mix, errors, sizes > allowed)
+class _Best:
+    """The factors within a basis, then the next eigenvectors of S - Σ, and their residuals."""
+
+    def __init__(self, basis: Basis, aim: Aim) -> None:
+        self._basis, self._aim = basis, aim
+        identity, w, s = basis.projections
+        # The basis is well conditioned under W, and need not be under I.
+        squares, axes = eigh(identity, w)
+        axes = axes[:, (kept := squares > 1e-14 * squares[-1])] / np.sqrt(squares[kept])
+        excess = axes.T @ (s - w) @ axes
+        self._excesses = np.linalg.eigvalsh(excess)[::-1]
+        self.mu = mu = aim.mu(self._excesses)
+        sigma, factors = (part[..., ::-1] for part in eigh(s - mu * identity, w))
+        rank = int(np.count_nonzero(sigma > 1))
+        self.sigma, factors = sigma[:rank], factors[:, :rank]
+        self.count = count = max(rank, aim.rank) + _SPARE
+        u = factors * np.sqrt(self.sigma - 1)
+        in_axes = axes.T @ w @ u
+        values, others = np.linalg.eigh(excess - in_axes @ in_axes.T)
+        values, others = values[::-1][rank:count], axes @ others[:, ::-1][:, rank : 2 * count]
+        self.worth_keeping = np.hstack([factors, others])
+        self._mix, others = self.worth_keeping[:, :count], others[:, : len(values)]
+        of_w = np.hstack([factors * self.sigma, others + u @ (u.T @ w @ others)])
+        self.errors = basis.residuals(self._mix, self._mix * np.append([mu] * rank, values), of_w)
+        self._squares = products(errors := [self.errors], errors, basis.run) / mu**2
+        self._lengths = self._mix.T @ identity @ self._mix
+        self._sizes = np.sqrt(abs(self._squares.diagonal() / self._lengths.diagonal()))
+        self._slack = 1 - values[0] / mu if len(values) else math.inf
+
+    def unmet(self) -> Array:
+        """The vectors to improve. The spare ones go together, which speeds up the first of them."""
+        rank, aim, sizes = len(self.sigma), self._aim, self._sizes
+        unmet = sizes > aim.accuracy
+        loose = (sizes[rank : aim.rank + 1] > _ROUGH).any()
+        unmet[rank:] = loose or (sizes[rank : rank + 1] > aim.of_next(self._slack)).any()
+        return unmet
+
+    def modes(self) -> Modes:
+        basis, rank = self._basis, len(self.sigma)
+        residual = float(self._sizes[rank : rank + 1].sum()) - self._slack
+        if rank:
+            own = self._squares[:rank, :rank], self._lengths[:rank, :rank]
+            residual = max(residual, math.sqrt(abs(eigh(*own, eigvals_only=True)[-1])))
+        v, w = (combination(blocks, self._mix, basis.run) for blocks in (basis.v, basis.w))
+        return Modes(self.mu, self.sigma, v, w, self._excesses, max(residual, 0))

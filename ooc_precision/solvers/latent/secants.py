@@ -17,6 +17,7 @@ from ooc_precision.data.panel import Panel
 from ooc_precision.linalg.low_rank import positive_part, row_squares
 from ooc_precision.linalg.pattern import Pattern
 from ooc_precision.runtime.arrays import Array
+from ooc_precision.runtime.run import Run
 
 # All tuned on factors over chains, stocks and genes. Older fits mislead more than they help.
 _DEPTH, _DEPENDENT = 5, 1e-3
@@ -45,7 +46,7 @@ class Secants:
         self.setbacks += 1
         self._floor, self._boldness = min(3 * self._floor, 1), 0.7 * self._boldness
 
-    def proposal(self, new: Point) -> Array:
+    def proposal(self, new: Point, run: Run) -> Array:
         """The U to try after this fit."""
         if self.best is None or self.setbacks >= _PATIENCE:  # The best one was lucky in its errors.
             self.best, self._points, self.setbacks = new, [], 0
@@ -63,7 +64,7 @@ class Secants:
         share *= self._boldness
         factors = [factor for point in points for factor in (point.given, point.implied)]
         rank = max(self.best.given.shape[1], self.best.implied.shape[1])
-        return positive_part(factors, np.kron(weights, [1 - share, share]), rank)
+        return positive_part(factors, np.kron(weights, [1 - share, share]), rank, run)
 
     def _compare(self, new: Point, least: float, most: float) -> None:
         """By convexity the objective has risen by between these. If not, that is its own error."""

@@ -9,6 +9,8 @@ from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.latent.choosing_mu import RankSearch
 from ooc_precision.solvers.latent.modes import Aim, Modes, find_modes
 
+_ACCURACY = 3e-3
+
 
 class FirstGuess(Deflated):
     """S less the factors that a multiple of I implies as Θ, which leaves it semidefinite.
@@ -25,6 +27,6 @@ def first_guess(covariance: Covariance, mu: float | None, rank: int, run: Run) -
     """Without a `mu`, it takes one that gives the `rank`."""
     variance = float(np.mean(covariance.diagonal))
     theta = sp.eye_array(covariance.n_variables, format="csr") / variance
-    aim = Aim(RankSearch(rank, variance).proposal if mu is None else lambda _: mu, rank, 1e-3, 1e-2)
+    aim = Aim(RankSearch(rank, variance).proposal if mu is None else lambda _: mu, rank, _ACCURACY)
     with run.phase("Finding factors"):
         return FirstGuess(covariance, find_modes(covariance, theta, aim, None, run))
