@@ -21,6 +21,7 @@ from ooc_precision.covariance.prepare import prepare_variables
 from ooc_precision.covariance.stored import DenseCovariance
 from ooc_precision.data.source import ArraySource
 from ooc_precision.linalg.low_rank import largest_change
+from ooc_precision.runtime.errors import Stopped
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.glasso import driver as glasso
 
@@ -164,14 +165,15 @@ def test_a_stop_leaves_a_distribution_and_the_same_call_resumes(tmp_path):
     fits, solve = [], glasso.solve
 
     def counted(*arguments):
-        fits.append(solve(*arguments))
         if len(fits) == 5:
-            arguments[-1].stop_reason = "max_time"
+            arguments[-1].check = mock.Mock(side_effect=Stopped)
+        fits.append(solve(*arguments))
         return fits[-1]
 
     model = LatentGraphicalLasso(0.25, rank=3, tol=1e-8, checkpoint=tmp_path)
     with mock.patch.object(glasso, "solve", counted), pytest.warns(ConvergenceWarning):
         model.fit(WIDE)
+    assert model.report_.n_edges > 100 and model.report_.rank == 3
     assert model.report_.kkt_residual == math.inf and math.isfinite(model.score(WIDE))
     assert_optimal(WIDE, model.fit(WIDE))
     assert model.n_iter_ <= LatentGraphicalLasso(0.25, rank=3, tol=1e-8).fit(WIDE).n_iter_ - 2

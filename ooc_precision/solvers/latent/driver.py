@@ -81,7 +81,7 @@ class _Fit:
         steps, run = self.steps, self._run
         with run.checkpoint.scope("step"):
             fit = steps.fit()
-            if fit is not None and (self.unchecked is None or math.isfinite(fit.objective)):
+            if fit is not None and (self.unchecked is None or math.isfinite(fit.residual)):
                 loadings = _of_precision(fit.precision, steps.left.loadings)
                 unchecked = Solution(fit.precision, math.inf, math.inf, self._n_iter, fit.solvers)
                 self.unchecked = _with_factors(unchecked, loadings, steps.mu)
