@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -53,6 +53,9 @@ class Source(ABC):
     oriented = False
     #: Where the variables lie, if the input is an image.
     geometry: Geometry | None = None
+    #: Columns that the file keeps beside the matrix, and that were asked for: their cells, and
+    #: whether those are categories.
+    annotations: Mapping[str, tuple[Sequence[str], bool]] = {}
     #: To be regressed out. Look up the samples by `input_rows`.
     covariates: SampleTable | None = None
 

@@ -1,5 +1,6 @@
 """Covariates in each form that users have them, and how their rows find the samples."""
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,3 +134,21 @@ def test_a_table_that_does_not_fit_is_refused_by_name(table, message, in_file, d
 def test_an_unknown_name_is_refused(given, design):
     with pytest.raises(InputError, match=r"'nothing(.csv)?' is neither a file nor a column"):
         design(DATA, given)
+
+
+def test_covariates_may_be_columns_of_an_h5ad_files_obs():
+    batch, count = np.resize([0, 1, 2], 24), np.arange(24) ** 2
+    with h5py.File("x.h5ad", "w") as file:
+        file["X"], file["var/_index"], file["obs/_index"] = DATA.to_numpy(), list("abcd"), IDS
+        file["obs/age"], file["obs/drug"] = KNOWN.age.to_numpy(), KNOWN.drug.tolist()
+        file["obs/batch/codes"], file["obs/batch/categories"] = batch, [10, 20, 70]
+        file["obs/count/values"], file["obs/count/mask"] = count, count == 9
+    model = GraphicalLasso(0.1).fit("x.h5ad", covariates="drug,age,batch")
+    expected = GraphicalLasso(0.1).fit(DATA, covariates=KNOWN.assign(batch=batch.astype(str)))
+    np.testing.assert_allclose(model.precision_.toarray(), expected.precision_.toarray())
+    assert np.isfinite(model.score("x.h5ad"))
+    assert (
+        model.set_params(missing="drop").fit("x.h5ad", covariates=["count"]).report_.n_samples == 23
+    )
+    with pytest.raises(InputError, match="'sex' is neither"):
+        model.fit("x.h5ad", covariates="age,sex")

@@ -76,7 +76,8 @@ def own_column(source: Source, name: str, gaps: GapCodes, run: Run) -> Array | N
             column[part] = source.read(part, slice(place, place + 1))[:, 0]
         return column
     table, transposed = table_behind(source)
-    if table is None or transposed or (found := table.label_column(name)) is None:
+    found = source.annotations.get(name) if table is None else table.label_column(name)
+    if transposed or found is None:
         return None
     texts, is_text = found
     return categories(texts, gaps) if is_text else parsed(texts, gaps)

@@ -77,8 +77,23 @@ def _annotated(file: h5py.File, request: Request) -> Matrix | None:
     if path.startswith(("/X", "/layers/", "/raw/X")):
         request.label(found, index("raw/var" if path.startswith("/raw") else "var"), index("obs"))
         found.oriented = True
+    obs = get(file, "obs")
+    for name in (name for name in request.covariates if name and has(obs, name)):
+        if column := _annotation(get(obs, name), found.shape[0], request):
+            found.annotations[name] = column
     found.notes = notes
     return found
+
+
+def _annotation(node: Any, length: int, request: Request) -> tuple[list[str], bool] | None:
+    """The cells of a column of `obs`, and whether they are categories."""
+    if (cells := request.names(node, length)) is None:
+        return None
+    if has(node, "mask") and (absent := get(node, "mask")).shape == (length,):
+        cells = ["" if gap else cell for cell, gap in zip(cells, absent[:].tolist(), strict=True)]
+    if has(node, "categories") or "categories" in node.attrs:
+        return cells, True
+    return cells, (get(node, "values") if has(node, "values") else node).dtype.kind not in "fiu"
 
 
 def _cell_ranger(file: h5py.File, request: Request) -> Matrix | None:

@@ -1,6 +1,7 @@
 """Finding and describing the dense and sparse matrices in an HDF5 file."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -26,6 +27,8 @@ class Request(NamedTuple):
     path: str | None
     file_bytes: int
     wants_row_names: bool
+    #: What may name columns that the file keeps beside its matrix.
+    covariates: Sequence[str] = ()
 
     def names(self, node: Any, length: int) -> list[str] | None:
         # A name takes at least a few bits, so a shape that needs more has no names to read.
@@ -56,6 +59,7 @@ class Matrix:
     packing: dict[str, Any] = field(default_factory=dict)
     feature_types: list[str] | None = None
     geometry: str | None = None
+    annotations: dict[str, tuple[list[str], bool]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
 

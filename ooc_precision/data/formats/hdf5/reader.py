@@ -29,11 +29,11 @@ _MEMORY, _MEMORY_PER_BYTE = 2**28, 50
 _CHUNK_COPIES = 6  # A chunk is held packed, unpacked, as a tile, and while it is read ahead.
 
 
-def _probe(path: Path, part: str | None, row_names: bool) -> dict[str, Any]:
+def _probe(path: Path, part: str | None, hints: Hints) -> dict[str, Any]:
     size = path.stat().st_size
     asked = {
         "path": str(path),
-        "request": (f"/{part}" if part else None, size, row_names),
+        "request": (f"/{part}" if part else None, size, hints.keep_row_names, [*hints.covariates]),
         "seconds": int(_SECONDS + _SECONDS_PER_BYTE * size),
         "memory": _MEMORY + _MEMORY_PER_BYTE * size,
     }
@@ -146,7 +146,7 @@ def open_dataset(dataset: Any, run: Run) -> Source:
 
 
 def open_hdf5_file(path: Path, part: str | None, hints: Hints, run: Run) -> Source:
-    answer = _probe(path, part, hints.keep_row_names)
+    answer = _probe(path, part, hints)
     found, label = answer["matrix"], str(path)
     check_declared_shape(label, shape := tuple(found["shape"]), path.stat().st_size)
     if answer["plugins"]:
@@ -165,6 +165,7 @@ def open_hdf5_file(path: Path, part: str | None, hints: Hints, run: Run) -> Sour
         source.geometry = found["geometry"] and Geometry.from_json(found["geometry"])
     source.names, source.row_names = found["names"], found["row_names"]
     source.notes, source.oriented = found["notes"], found["oriented"]
+    source.annotations = found["annotations"]
     if found["feature_types"]:
         from ooc_precision.data.formats.cell_ranger import one_feature_type
 
