@@ -103,7 +103,7 @@ def _best_seconds(model: Any, x: Array, repeats: int) -> float:
 @_mu
 @_rank
 @click.option("--iterations", default=10_000, help="The most that GGLasso may take.")
-@click.option("--rtol", default=1e-5, show_default=True, help="GGLasso's.")
+@click.option("--rtol", default=1e-6, show_default=True, help="GGLasso's.")
 def gglasso(data: Path, iterations: int, rtol: float, **given: Any) -> None:
     """Ours, with forming S and any search for mu; then GGLasso, which is given both."""
     from gglasso.solver.single_admm_solver import ADMM_SGL

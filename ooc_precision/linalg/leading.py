@@ -8,7 +8,7 @@ import scipy.linalg
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.team import Team
 
-_WHOLE_BELOW = 300  # Up to this size, one dense decomposition beats the iteration.
+_WHOLE_BELOW = 600  # Up to this size, one dense decomposition beats the iteration.
 _SPARE = 4  # Further vectors in a block, so that a small gap after the last one does not matter.
 _LANES = 8  # BLAS is quickest on blocks of a multiple of this.
 _HELD_BLOCKS, _LEAST_BLOCKS = 12, 4
@@ -25,7 +25,7 @@ def leading_eigenpairs(
     `rounding` is the relative error of `times`. Raises LinAlgError if it does not converge.
     """
     run, block = team.run, -(-(count + _SPARE) // _LANES) * _LANES
-    if size <= max(_WHOLE_BELOW, _LEAST_BLOCKS * block):
+    if size <= _LEAST_BLOCKS * block or (size <= _WHOLE_BELOW and run.budget.fits(40 * size**2)):
         run.budget.require(40 * size**2, f"{count:,} components")
         return team.agree(_largest(times(np.eye(size)), count))
     run.budget.require(32 * size * block * _LEAST_BLOCKS, f"{count:,} components", "ask for fewer")
