@@ -28,6 +28,7 @@ _MOST_UNSCREENED = MOST_SMALL
 # Beyond that, it is surveyed once whole products have cost this share of what that does.
 _SURVEY_SHARE = 0.2
 _MOSTLY = 0.6  # If this share of the columns tried are crowded, all are taken to be.
+_LEAST_CROWD = 64  # For fewer columns, whole products do not repay their pass over the data.
 _MEAN_NEIGHBOURS, _MOST_NEIGHBOURS = 4, 8
 # A round adds so many constraints, and as many variables, plus a share of the basis. Of the old
 # candidates it keeps fewer. Tuned on a smooth scan, where bases have 20 to 200 variables.
@@ -67,10 +68,13 @@ def solve_exactly(problem: Problem, state: Columns, run: Run) -> None:
             solved = solve_on_sets(problem, working, batch, state.alpha[batch], survey.matrix, run)
             bases = np.diff(solved.theta.indptr)
             quotas = _LEAST_QUOTA + (_QUOTA_SHARE * bases).astype(int)
-            search = Search(quotas, crowded[batch], envelope, survey)
+            worthwhile = (
+                surveyed or survey.matrix is not None or crowded[batch].sum() >= _LEAST_CROWD
+            )
+            search = Search(quotas, crowded[batch] & worthwhile, envelope, survey)
             verdict = certify(problem, solved, search, run)
             rounds[batch] += 1
-            n_whole += 2 * int(crowded[batch].sum())
+            n_whole += 2 * int(search.crowded.sum())
             crowded[batch] |= verdict.n_listed > p / SCREENED_PER_ENTRY
             done = (solved.finished & ~verdict.violated) | (rounds[batch] >= stopping.max_iter)
 
