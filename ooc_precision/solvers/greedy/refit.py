@@ -31,6 +31,7 @@ _UNBOUNDED = 1e8
 _MOST_STEPS, _MOST_STALLS, _MOST_HALVINGS = 5000, 200, 40
 # A new guess at the Hessian costs about thirty steps. The first of them is made early.
 _STEPS_PER_GUESS, _FIRST_NEW_GUESS = 50, 25
+_LEAST_FALL = 1.0  # Over a smaller fall of the objective the Hessian hardly changes.
 _GUESS_FLOPS, _STEP_FLOPS = 2e6, 3e6  # for each variable; for a step, beside its factor
 
 
@@ -66,7 +67,7 @@ def refit(
     if (objective := value(t)) == np.inf:
         raise NoMaximum(t[: pattern.size])
     gradient = s - factor.selected_inverse()
-    forest, lifted = forest_inverse(pattern, s), False
+    forest, lifted, guessed_at = forest_inverse(pattern, s), False, np.inf
     memory, stalls = _Memory(pattern, forest), Stalls(_MOST_STALLS, 0.5, len(t))
     # Where steps are cheap, those that a guess would pay for come first. They are worth the less,
     # the better its neighbours explain a variable.
@@ -82,7 +83,9 @@ def refit(
         if stalls.too_many or t[: pattern.size].max() > _UNBOUNDED:
             break
         due = step == price and is_loopy(pattern)
-        if due or (step > price and (step - price) % _STEPS_PER_GUESS == _FIRST_NEW_GUESS):
+        due |= step > price and (step - price) % _STEPS_PER_GUESS == _FIRST_NEW_GUESS
+        if due and objective < guessed_at - _LEAST_FALL:
+            guessed_at = objective
             with contextlib.suppress(BudgetError):
                 memory.restart(forest)  # Two of them might not fit.
                 run.budget.require(local_bytes(pattern), "a guess at the Hessian")
