@@ -132,7 +132,8 @@ class Sweeps:
         iterate, last, p = self.iterate, self.change, self.iterate.problem.size
         self._choose_negligible()
         accuracy = max(min(last.of_t, 0.1) / 100, min(aim, self._control.tol) / 100)
-        pace, status = Pace(accuracy, relaxation), f"change {last.of_t:.1e}"
+        pace = Pace(accuracy, relaxation, self._relaxation.caution)
+        status = f"change {last.of_t:.1e}"
         near = min(last.of_w / 2, _WORKED)
         change = iterate.sweep(pace, near, self._negligible, lambda: phase.advance(0, status))
         phase.advance()
@@ -186,7 +187,7 @@ class Sweeps:
         elif not self._relaxation.dare() and self._relaxation.is_slow:
             iterate.by_colour = None
             self._stalls.reset()
-            self._relaxation = Relaxation(self._job.shape.coupling, exact=True)
+            self._relaxation.become_exact()
 
     def _judge_progress(self, goal: float) -> None:
         if self.iterate.by_colour is not None:

@@ -27,7 +27,6 @@ from ooc_precision.solvers.glasso.sweeps.rows import (
     update_row,
 )
 
-_CAUTION = 2.2  # tuned on gene expression
 _LENT_AT_ONCE = 2**22  # entries for each member
 
 
@@ -174,7 +173,8 @@ def _solve_groups(
                 space.neighbours[: end - begin], graph.s[own], graph.penalty[own], found.beta[own]
             )
             # Neighbours that move at the same time make a full overshoot unstable.
-            safe = Pace(pace.accuracy, min(pace.relaxation, 2 / (1 + _CAUTION * np.sqrt(unseen))))
+            most = 2 / (1 + pace.caution * np.sqrt(unseen))
+            safe = Pace(pace.accuracy, min(pace.relaxation, most), pace.caution)
             count, found.schur[j], found.cut[j] = update_row(
                 square,
                 size,

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 _CAREFUL, _LARGEST_INEXACT, _LARGEST_DARED, _LARGEST = 1.3, 1.66, 1.88, 1.95
-_HELD_BACK_RATE, _SLOW_RATE, _SLOW_SWEEPS = 0.76, 0.88, 5
+_HELD_BACK_RATE, _SLOW_RATE, _SLOW_DARED_RATE, _SLOW_SWEEPS = 0.76, 0.88, 0.94, 5
 _PLAIN_SWEEPS, _CAREFUL_SWEEPS, _SETTLING_SWEEPS = 2, 5, 3
+_CAUTION, _DARING_CAUTION = 2.2, 0.5  # tuned on genes, and on scans
 # The first overshoot, by coupling. At 1.5, a sweep can still cut the error to a quarter.
 _COUPLINGS, _FIRST = (1, 3, 8), (1.2, 1.4, 1.58)
 
@@ -15,7 +16,7 @@ class Relaxation:
     def __init__(self, coupling: float, exact: bool) -> None:
         """Unless the sweeps are `exact`, rows miss some changes, and must overshoot less."""
         self._largest = _LARGEST if exact else _LARGEST_INEXACT
-        self.value = 1.0
+        self.value, self.caution = 1.0, _CAUTION
         self._first = min(float(np.interp(coupling, _COUPLINGS, _FIRST)), self._largest)
         self._norms: list[float] = []
         #: Sweeps since the value changed, and since a disturbance.
@@ -30,14 +31,22 @@ class Relaxation:
 
     @property
     def is_slow(self) -> bool:
-        return self._calm > _SLOW_SWEEPS and self.rate(_SLOW_SWEEPS) > _SLOW_RATE
+        """Exact sweeps can cost ten times as much, so they are a last resort."""
+        slow = _SLOW_DARED_RATE if self._largest == _LARGEST_DARED else _SLOW_RATE
+        return self._calm > _SLOW_SWEEPS and self.rate(_SLOW_SWEEPS) > slow
 
     def dare(self) -> bool:
         """Lift the limit of inexact sweeps, if it is what holds them back."""
         held_back = self.value == self._largest == _LARGEST_INEXACT and self._age >= 2
         if held_back := held_back and _HELD_BACK_RATE < self.rate() < 1:
             self._largest, self._calm = _LARGEST_DARED, -_SLOW_SWEEPS
+            self.caution = _DARING_CAUTION
         return held_back
+
+    def become_exact(self) -> None:
+        """What made the inexact sweeps slow calls for at least their overshoot."""
+        self._largest = _LARGEST
+        self.disturb()
 
     def descent(self) -> list[float]:
         """The values of the last sweeps, in which what overshooting has roughened dies out."""

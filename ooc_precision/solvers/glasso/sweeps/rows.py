@@ -148,6 +148,8 @@ class Pace(NamedTuple):
     accuracy: float
     #: How far a row moves, where 1 is to its best value and 2 is the limit.
     relaxation: float
+    #: How much less it may move for each neighbour that moves at the same time.
+    caution: float = 0.0
 
 
 @bare_kernel
