@@ -78,30 +78,31 @@ def separate(args: argparse.Namespace) -> bool:
 
 
 def gglasso(args: argparse.Namespace) -> bool:
-    """Its time, without forming S, at the loosest tolerance that the judge passes."""
+    """Its time, without forming S, at one tolerance. A tight one takes it many minutes.
+
+    So its answer is found from ours, with the dual variable that ours implies. Only its own
+    stopping rule ends that run, at a tolerance far below ours.
+    """
     from gglasso.solver.admm_solver import ADMM_MGL
 
     x, labels = _data(args)
     model, kind = _joint(x, labels, args), {"group": "GGL", "fused": "FGL"}[args.penalty]
     s = np.array([np.corrcoef(x[labels == label], rowvar=False) for label in model.groups_])
-    ours, start = groups.standardised(model), np.array([np.eye(x.shape[1])] * len(s))
-    limits = [{"tol": t / 1e3, "rtol": t, "max_iter": 10**4} for t in args.tolerances]
-    for limit in ({"max_iter": 1}, *limits):
-        began = time.perf_counter()
+    ours, identity = groups.standardised(model), np.array([np.eye(x.shape[1])] * len(s))
+
+    def solve(name: str, start: Array, rtol: float, **options: Any) -> tuple[float, float]:
+        began, limits = time.perf_counter(), {"tol": rtol / 1e3, "rtol": rtol, "max_iter": 10**4}
         with contextlib.redirect_stdout(io.StringIO()):
-            theirs = ADMM_MGL(s, args.alpha, args.beta, kind, start, **limit)[0]["Theta"]
-        seconds = time.perf_counter() - began
-        if "rtol" in limit:
-            left = groups.residual(s, theirs, args.alpha, args.beta, args.penalty)
-            gap, ratio = abs(theirs - ours).max(), seconds / model.report_.seconds
-            print(
-                f"GGLasso, rtol {limit['rtol']:g}: {seconds:.1f} s = {ratio:.0f} times ours, "
-                f"residual {left:.1e}, within {gap:.1e} of ours",
-                flush=True,
-            )
-            if left <= ACCURACY:
-                return bool(ratio >= LEAST_SPEEDUP and gap < 10 * ACCURACY)
-    return False
+            found = ADMM_MGL(s, args.alpha, args.beta, kind, start, **limits | options)[0]["Theta"]
+        seconds, gap = time.perf_counter() - began, float(abs(found - ours).max())
+        left = groups.residual(s, found, args.alpha, args.beta, args.penalty)
+        print(f"GGLasso, {name}: {seconds:.1f} s, residual {left:.1e}, within {gap:.1e} of ours")
+        return seconds, gap
+
+    gap = solve("from ours", ours, 1e-7, X_0=np.linalg.inv(ours) - s)[1]
+    seconds = solve(f"from the identity to rtol {args.rtol:g}", identity, args.rtol)[0]
+    print(f"That is {seconds / model.report_.seconds:.0f} times ours.")
+    return bool(gap <= ACCURACY and seconds >= LEAST_SPEEDUP * model.report_.seconds)
 
 
 def main() -> int:
@@ -115,7 +116,7 @@ def main() -> int:
     parser.add_argument("--penalty", choices=("group", "fused"), default="group")
     parser.add_argument("--variables", type=int, default=100_000, help="for chains")
     parser.add_argument("--f1", action="store_true", help="for chains: also fit them separately")
-    parser.add_argument("--tolerances", type=float, nargs="+", default=[1e-4, 1e-6, 1e-7])
+    parser.add_argument("--rtol", type=float, default=1e-4, help="for gglasso: its own default")
     parser.add_argument("-o", "--output", help="where to save the joint result")
     args = parser.parse_args()
     if args.target != "chains" and not args.groups:

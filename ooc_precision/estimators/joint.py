@@ -198,7 +198,8 @@ class JointGraphicalLasso(JointResults):
         theta = grouped.numbering.layers(solution.precision)
         differ = unfused(theta, self.tol) if terms.fused else unlike(theta, grouped.sizes)
         keys = theta.pattern.key(theta.pattern.rows, theta.pattern.columns)
-        return JointSolution(**vars(solution) | {"n_edges": len(keys)}, differing=keys[differ])
+        fields: dict[str, Any] = vars(solution) | {"n_edges": len(keys)}
+        return JointSolution(**fields, differing=keys[differ])
 
     def _criterion(self, problem: Problem, last: float) -> Criterion:
         return JointBic(problem, float(self.gamma)) if self.select else Criterion()

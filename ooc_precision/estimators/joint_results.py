@@ -59,6 +59,16 @@ class JointResults(GroupedReading, PenalizedEstimator):
         "learnt_ : list of dict": "Each group's own `adjustment_` and `quantiles_`, if it has any.",
     }
 
+    if TYPE_CHECKING:
+
+        def _declare_groups(self) -> None:
+            self.groups_: Array
+            self.precisions_: list[sp.csr_array]
+            self.locations_: Array
+            self.scales_: Array
+            self.learnt_: list[dict[str, Any]]
+            self.beta_: float
+
     def differences(self) -> "pd.DataFrame":
         """The edges that differ between the groups, by falling `difference`.
 
@@ -118,7 +128,8 @@ class JointResults(GroupedReading, PenalizedEstimator):
         )
 
     def _title(self) -> str:
-        return f"{super()._title()}, with the {self.penalty} penalty at beta {self.beta_:.4g}"  # type: ignore[attr-defined]
+        penalty = self.get_params()["penalty"]
+        return f"{super()._title()}, with the {penalty} penalty at beta {self.beta_:.4g}"
 
     def mahalanobis(self, X: Any, *, groups: Any = None, covariates: Any = None) -> Array:
         """The squared Mahalanobis distance of each sample from the mean of its group.

@@ -43,6 +43,7 @@ class GroupedReading(Reading):
 
     def _open(self, data: Any, run: Run, covariates: Any = None) -> Source:
         self._check_reading(covariates)
+        notes: list[str]
         if (inputs := several_inputs(data, self._groups)) is not None:
             groups, label, notes = self._open_several(inputs, covariates, run), "The data", []
         elif self._groups is None:
@@ -125,7 +126,8 @@ class GroupedReading(Reading):
         labels = [name for source in sources for name in source.row_names or ()]
         known = labels if len(set(labels)) == firsts[-1] else None
         samples = Samples("all the inputs", int(firsts[-1]), known)
-        columns = matched(table, samples, self._hints.gaps, notes := [], run)
+        notes: list[str] = []
+        columns = matched(table, samples, self._hints.gaps, notes, run)
         for source, first, stop in zip(sources, firsts, firsts[1:], strict=False):
             own = {name: column[first:stop] for name, column in columns.items()}
             source.covariates = SampleTable(own, source.input_rows())

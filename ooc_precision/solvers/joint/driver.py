@@ -145,7 +145,8 @@ class _Fit:
         """Each batch gets its own copy of S, so that any thread or rank can solve and check it."""
         run, batches = self._run, list(self._batches(chosen))
         while batches:
-            tasks, room = [], run.budget.share(0.3)
+            tasks: list[tuple[Problem, Squares, Array]] = []
+            room = run.budget.share(0.3)
             while batches and (room > 0 or not tasks):
                 run.check()
                 squares = Squares.of(self._screened.blocks(members := batches.pop(0)))

@@ -91,8 +91,8 @@ class _JointRows(Rows):
 
     def _fetch(self, keys: Array) -> Array:
         members = self._joint.members
-        ends = (members[end] for end in np.divmod(keys, len(members)))
-        return in_every_group(self._screened.covariance, *ends, self._run)
+        rows, columns = (members[end] for end in np.divmod(keys, len(members)))
+        return in_every_group(self._screened.covariance, rows, columns, self._run)
 
     def _lay_out(self, keys: Array, s: Array, t: Layers) -> None:
         std, order = self._joint.std, np.argsort(keys)

@@ -26,7 +26,8 @@ from ooc_precision.solvers.joint.penalty import (
 from ooc_precision.solvers.joint.squares import Squares
 
 _MOST_PASSES = 200
-_LEAST_ADMITTED = 12
+#: A row's list grows by this many pairs, and by as many as it has edges.
+LEAST_ADMITTED = 12
 # Of d in one update. While W cannot yet meet a row's bounds, that row has no minimum.
 _MOST_GROWTH = 1.2
 _NEGLIGIBLE = 1e-18  # Products of such entries would be subnormal, and slow.
@@ -88,12 +89,15 @@ class Space(NamedTuple):
 def space_for(state: State, degree: int) -> Space:
     count, size = state.std.shape
     slots, nodes = np.empty((2, count, degree), np.int64)
+    u, fit, s = np.empty((3, count, degree))
     return Space(
         slots,
         np.empty(count, np.int64),
         nodes,
         np.empty((count, degree * degree)),
-        *np.empty((3, count, degree)),
+        u,
+        fit,
+        s,
         np.empty(degree, np.int64),
         np.empty(count),
         np.empty((count, state.squares.size.max()), state.w.dtype),
@@ -299,7 +303,7 @@ def _relist(state: State, j: int, columns: Array, margin: float, new: Lists, spa
         space.marks[i], space.found[n], space.scores[n] = 0, i, score
         if score > 0:
             worst, n = max(worst, excess(space.pair[PULL], count, state.penalty)), n + 1
-    most, low, high = most_admitted(end - new.starts[j]), 0.0, worst + count * margin
+    most, low, high = end - new.starts[j] + LEAST_ADMITTED, 0.0, worst + count * margin
     for _ in range(16 if n > most else 0):
         near = 0
         for a in range(n):
@@ -315,11 +319,6 @@ def _relist(state: State, j: int, columns: Array, margin: float, new: Lists, spa
                     new.u[end - 1, k] = 0
     new.starts[j + 1] = end
     return worst
-
-
-@bare_kernel
-def most_admitted(n_edges: Any) -> Any:
-    return n_edges + _LEAST_ADMITTED
 
 
 @bare_kernel

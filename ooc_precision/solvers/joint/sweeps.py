@@ -116,7 +116,7 @@ class _Sweeps:
         """Returns the norm of the steps."""
         state, old, run = self._state, self._lists, self._run
         (count, size), degrees = state.std.shape, np.diff(old.starts)
-        room = int(np.minimum(degrees + rows.most_admitted.py_func(degrees), size).sum()) + 1
+        room = int(np.minimum(2 * degrees + rows.LEAST_ADMITTED, size).sum()) + 1
         needed = 8 * (count + 1) * room + 8 * count * int(degrees.max()) ** 2
         if needed > 2**24:
             run.budget.require(needed, f"{len(old.columns) // 2:,} candidate pairs", "raise alpha")
