@@ -122,7 +122,12 @@ def draw_differences(
     axes.hlines(rows, values[:, top].min(axis=0), values[:, top].max(axis=0), "0.7", zorder=1)
     marks = [
         axes.scatter(
-            own[top], rows, 28, [panels.colours(np.array(k))], marker="osD^v"[k % 5], zorder=2
+            own[top],
+            rows,
+            28,
+            [panels.colours(np.array((2 * k + 2) % 17))],
+            marker="osD^v"[k % 5],
+            zorder=2,
         )
         for k, own in enumerate(values)
     ]

@@ -28,8 +28,8 @@ from ooc_precision.solvers.solution import Solution, Stopping
 _STATE = "joint"
 _MEDIUM = 600  # Components up to this size go to one thread or rank each, several at a time.
 _BATCH_VALUES = 2**18
-_LEAST_POOLED = 1000
-_PATIENCE, _LEAST_PATIENCE = 10, 60.0  # Where W has no room: times the sweeps' cost, and seconds.
+_LEAST_POOLED, _QUICK_BLOCKS = 1000, 10_000
+_PATIENCE, _LEAST_PATIENCE = 10, 5.0  # Where W has no room: times the sweeps' cost, and seconds.
 _FINEST_FLOAT32, _SINGULAR = 1e-5, 1e-10
 
 
@@ -160,8 +160,9 @@ class _Fit:
 
     def _solve_large(self, members: Array) -> None:
         run, problem, size = self._run, self._problem(members), float(len(members))
-        weak = problem.coupling <= STRONG and size >= _LEAST_POOLED
-        has_room = run.budget.fits(VALUE_BYTES * len(problem.std) * size**2)
+        weak, count = problem.coupling <= STRONG and size >= _LEAST_POOLED, len(problem.std)
+        # Finding the blocks takes a pass over S, which local solves may make needless.
+        has_room = size <= _QUICK_BLOCKS or run.budget.fits(VALUE_BYTES * count * size**2)
         if weak and self._try_local(members, size**2, has_room):
             return
         squares, n_iter = Squares.of(self._screened.blocks(members)), 0
@@ -169,11 +170,10 @@ class _Fit:
         dtypes: list[Any] = [np.float32, np.float64] if rough else [np.float64]
         if not run.budget.fits(needed := sweeps.n_bytes(squares, dtypes[0])):
             with contextlib.suppress(BudgetError):
-                if not weak and self._try_local(
-                    members, squares.n_values / len(problem.std), False
-                ):
+                untried = has_room or not weak
+                if untried and self._try_local(members, squares.n_values / count, False):
                     return
-            purpose = f"{len(members):,} strongly coupled variables in {len(problem.std)} groups"
+            purpose = f"{len(members):,} strongly coupled variables in {count} groups"
             run.budget.require(needed, purpose, "raise alpha")
         for dtype in dtypes:
             s = correlations(squares, self._screened.covariance, members, dtype, run)

@@ -28,6 +28,7 @@ from ooc_precision.solvers.joint.problem import Estimate, Problem, identity, mad
 
 NAME = "local"
 _PUSH_SECONDS = 6e-9
+_STEP_COST = 8  # of a proximal step on one entry, in the edges that pushes visit
 _FIRST_EPS, _LEAST_COLOURS, _MOST_STEPS, _MOST_CHECKS = 1e-3, 4, 40, 12
 # Shares of tol, as for one group: the error of the check, that of an update, and the drift.
 _CHECK_ERROR, _UPDATE_ERROR, _DRIFT = 0.3, 0.1, 0.1
@@ -209,6 +210,7 @@ def _update_rows(
                     queue[k * degree + b] = k * size + indices[first + b]
                     residual[k * size + indices[first + b]] += step[k, b]
             pushes.drain(matrix, work, count * degree, eps[a], len(diagonal), most)
+            counts[pushes.COST] += _STEP_COST * count * degree
             along = length = 0.0
             for k in range(count):
                 for b in range(degree):
