@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import ooc_precision.distributed as distributed
 import scipy.sparse as sp
+from ooc_precision.distributed.concord.cost import MESSAGE, WORD
 from ooc_precision.distributed.launch import load_mpi
 from ooc_precision.distributed.session import connect
 
@@ -22,7 +23,6 @@ from ooc_precision import GraphicalLasso, datasets
 from ooc_precision.estimators.methods import estimator_classes
 
 SPEEDUP, GIANT_SPEEDUP, GIANT_MEMORY = 1.7, 1.6, 0.65
-GIANTS = {"all_leukemia": [], "fmri_surface": ["--alpha", "0.5"]}
 AGREEMENT = 1e-3  # Between two results that each meet tol=1e-4, relative to the largest entry.
 LARGE_FLAGS = {
     "glasso": ["--alpha", "0.4"],
@@ -132,22 +132,34 @@ def speedup(args: argparse.Namespace) -> bool:
 
 
 def giant(args: argparse.Namespace) -> bool:
-    """A graphical lasso with one giant component: two ranks of one thread against one."""
-    passed = True
-    for name, flags in GIANTS.items():
-        data, figures = data_file(name, args), []
-        for n_ranks in (1, 2):
-            kept = Path(args.keep or args.scratch) / f"{name}-{n_ranks}.npz"
-            given = [data, *flags, "--threads", 1, "--json", "-o", kept]
-            done = measure(mpirun(n_ranks, "ooc_precision.distributed", "fit", *given))
-            if done.status:
-                sys.exit(done.stderr)
-            report = json.loads(done.stdout)
-            figures.append((report["seconds"], report["peak_memory"] / 1e6))
-        (one, held), (two, each) = figures
-        print(f"{name}: {one:.1f} s, {two:.1f} s, {one / two:.2f}×; {held:.0f} MB, {each:.0f} MB")
-        passed &= one >= GIANT_SPEEDUP * two and each <= GIANT_MEMORY * held
-    return passed
+    """One giant component on two ranks of one thread, then on one, whose peak memory is higher.
+
+    The model for more nodes takes all that two ranks did not halve for work that each repeats.
+    """
+    data, models = data_file(args.name, args), []
+    GraphicalLasso(args.alpha, progress=False).fit(np.load(data)[:, :2000])  # Loads the kernels.
+    for comm in first_ranks((2, 1)):
+        model = GraphicalLasso(args.alpha, threads=1, progress=False)
+        models.append(distributed.fit(model, data, comm=comm))
+    if len(models) == 1:
+        return True
+    (two, one), (messages, words) = (m.report_ for m in models), models[0].traffic_.max(axis=0)
+    print(
+        f"{one.seconds:.1f} s and {one.peak_memory / 1e6:.0f} MB; {two.seconds:.1f} s and "
+        f"{two.peak_memory / 1e6:.0f} MB; {messages:,} messages and {words:.2e} words"
+    )
+    divided = np.clip(2 * (one.seconds - two.seconds), 0, one.seconds)
+    for nodes in (8, 64):
+        # A trade has a message for each other rank, and carries (P - 1) / P² of what it divides.
+        sent = MESSAGE * messages * (nodes - 1) + WORD * words * 4 * (nodes - 1) / nodes**2
+        total = one.seconds - divided + divided / nodes + sent
+        print(f"A model of {nodes} nodes: {total:.0f} s, of which {sent:.1f} s in messages")
+    judged, verdict = _judge(models[0], data, args)
+    print(verdict)
+    if args.keep:
+        sp.save_npz(args.keep, models[0].precision_)
+    small = two.peak_memory <= GIANT_MEMORY * one.peak_memory
+    return judged and two.converged and small and one.seconds >= GIANT_SPEEDUP * two.seconds
 
 
 def traffic(args: argparse.Namespace) -> bool:
@@ -179,7 +191,7 @@ def main() -> int:
     targets: dict[str, tuple[Callable[[argparse.Namespace], bool], int]] = {
         "match": (match, 4),
         "speedup": (speedup, 0),
-        "giant": (giant, 0),
+        "giant": (giant, 2),
         "traffic": (traffic, 16),
         "message": (message, 2),
     }
@@ -189,7 +201,9 @@ def main() -> int:
     parser.add_argument("--methods", nargs="+", default=list(estimator_classes()))
     parser.add_argument("--judge", help="a script, run as: JUDGE DATA RESULT --method M --alpha A")
     parser.add_argument("--variables", type=int, default=100_000, help="for speedup")
-    parser.add_argument("--keep", help="for giant: a folder for the estimates")
+    parser.add_argument("--keep", help="for giant: a .npz file for the estimate")
+    parser.add_argument("--name", default="all_leukemia", help="for giant")
+    parser.add_argument("--alpha", type=float, help="for giant")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--scratch", help=argparse.SUPPRESS)
     args = parser.parse_args()

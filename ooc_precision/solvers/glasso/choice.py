@@ -11,6 +11,7 @@ from ooc_precision.solvers.glasso.sweeps.solver import SWEEPS, find_edges
 
 #: Those whose estimate takes time to make come last.
 SOLVERS = {solver.name: solver for solver in (BIGQUIC, DENSE, SWEEPS, LOCAL, SPARSE)}
+_FEW = 64  # variables, which Newton steps finish before the sweeps are set up
 
 
 def cheapest(job: Job, solvers: Iterable[Solver]) -> tuple[Solver, float]:
@@ -43,7 +44,8 @@ class Choice:
                 purpose = f"the dense solver on {job.problem.size:,} connected variables"
                 job.control.run.budget.require(DENSE.n_bytes(job), purpose, 'use solver="auto"')
             # Around hubs, sweeps find the edges far sooner than Newton steps do.
-            if not self.used and job.problem.alpha < math.inf and _fits(SWEEPS, job):
+            easy = job.problem.size <= _FEW and job.shape.coupling < 1
+            if not (self.used or easy) and job.problem.alpha < math.inf and _fits(SWEEPS, job):
                 self.used.append(SWEEPS.name)
                 return find_edges(job)
         others = [other for other in self._open.values() if other is not solver]

@@ -131,10 +131,12 @@ def test_a_kernel_is_cached_under_the_files_of_all_its_callees():
     assert files == {"replay.py", "blocks.py", "parcels.py", "lanes.py", "file_calls.py"}
 
 
-@pytest.mark.parametrize(("rate", "lifted"), [(0.6, False), (0.87, True)])
-def test_colours_overshoot_more_only_where_their_limit_holds_them_back(rate, lifted):
+@pytest.mark.parametrize(
+    ("rate", "change", "lifted"), [(0.6, 0.01, False), (0.87, 0.1, False), (0.87, 0.01, True)]
+)
+def test_colours_overshoot_more_only_where_their_limit_holds_them_back(rate, change, lifted):
     relaxation = convergence.Relaxation(coupling=10, exact=False)
     for sweep in range(20):
         relaxation.observe(rate**sweep)
-        relaxation.dare()
+        relaxation.dare(change)
     assert (relaxation.value > 1.7) == lifted

@@ -132,7 +132,7 @@ class Sweeps:
         iterate, last, p = self.iterate, self.change, self.iterate.problem.size
         self._choose_negligible()
         accuracy = max(min(last.of_t, 0.1) / 100, min(aim, self._control.tol) / 100)
-        pace = Pace(accuracy, relaxation, self._relaxation.caution)
+        pace = Pace(accuracy, relaxation, self._relaxation.caution(last.of_w))
         status = f"change {last.of_t:.1e}"
         near = min(last.of_w / 2, _WORKED)
         change = iterate.sweep(pace, near, self._negligible, lambda: phase.advance(0, status))
@@ -184,7 +184,7 @@ class Sweeps:
             self._relaxation.disturb()
         elif self._is_lone and self.count > _SWEEPS_TO_KNOW_EDGES and iterate.n_apart < _MOST_APART:
             iterate.set_apart(iterate.restless(_MOST_APART // 6))
-        elif not self._relaxation.dare() and self._relaxation.is_slow:
+        elif not self._relaxation.dare(self.change.of_w) and self._relaxation.is_slow:
             iterate.by_colour = None
             self._stalls.reset()
             self._relaxation.become_exact()

@@ -8,6 +8,7 @@ _CAREFUL, _LARGEST_INEXACT, _LARGEST_DARED, _LARGEST = 1.3, 1.66, 1.88, 1.95
 _HELD_BACK_RATE, _SLOW_RATE, _SLOW_DARED_RATE, _SLOW_SWEEPS = 0.76, 0.88, 0.94, 5
 _PLAIN_SWEEPS, _CAREFUL_SWEEPS, _SETTLING_SWEEPS = 2, 5, 3
 _CAUTION, _DARING_CAUTION = 2.2, 0.5  # tuned on genes, and on scans
+_SWINGING = 0.02  # With larger steps, edges still come and go.
 # The first overshoot, by coupling. At 1.5, a sweep can still cut the error to a quarter.
 _COUPLINGS, _FIRST = (1, 3, 8), (1.2, 1.4, 1.58)
 
@@ -16,7 +17,7 @@ class Relaxation:
     def __init__(self, coupling: float, exact: bool) -> None:
         """Unless the sweeps are `exact`, rows miss some changes, and must overshoot less."""
         self._largest = _LARGEST if exact else _LARGEST_INEXACT
-        self.value, self.caution = 1.0, _CAUTION
+        self.value = 1.0
         self._first = min(float(np.interp(coupling, _COUPLINGS, _FIRST)), self._largest)
         self._norms: list[float] = []
         #: Sweeps since the value changed, and since a disturbance.
@@ -35,13 +36,17 @@ class Relaxation:
         slow = _SLOW_DARED_RATE if self._largest == _LARGEST_DARED else _SLOW_RATE
         return self._calm > _SLOW_SWEEPS and self.rate(_SLOW_SWEEPS) > slow
 
-    def dare(self) -> bool:
+    def dare(self, change: float) -> bool:
         """Lift the limit of inexact sweeps, if it is what holds them back."""
-        held_back = self.value == self._largest == _LARGEST_INEXACT and self._age >= 2
-        if held_back := held_back and _HELD_BACK_RATE < self.rate() < 1:
+        at_limit = self.value == self._largest == _LARGEST_INEXACT and self._age >= 2
+        if held_back := at_limit and change < _SWINGING and _HELD_BACK_RATE < self.rate() < 1:
             self._largest, self._calm = _LARGEST_DARED, -_SLOW_SWEEPS
-            self.caution = _DARING_CAUTION
         return held_back
+
+    def caution(self, change: float) -> float:
+        """Toward neighbours that move at the same time, after a sweep with this largest step."""
+        daring = self._largest == _LARGEST_DARED and change < _SWINGING
+        return _DARING_CAUTION if daring else _CAUTION
 
     def become_exact(self) -> None:
         """What made the inexact sweeps slow calls for at least their overshoot."""
