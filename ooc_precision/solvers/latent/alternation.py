@@ -28,6 +28,7 @@ _FIT_SHARE = 0.4  # of the tolerance
 _KEPT_VARIANCE = 0.4  # of what a variable has left, in one step
 _RETREAT, _MOST_RETREATS, _MOST_TRIAL_ITERATIONS = 0.3, 6, 100
 _MOST_IDLE_STEPS = 50
+_USEFUL_START = 3  # alphas, by which S - UUᵀ may have moved
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Alternation:
         )
         try:
             settings = glasso.Settings("auto", False, limits)
-            fit = glasso.solve(self.left, self._penalty, settings, self.theta, run)
+            fit = glasso.solve(self.left, self._penalty, settings, self._start(), run)
             if not is_trial or fit.residual <= max(roughest, tol) or run.stopping():
                 self._retreats = 0
                 return fit
@@ -102,6 +103,13 @@ class Alternation:
         back = self._from_safe(self.left.loadings, _RETREAT)
         self.left = self.left.moved_to(back if self._retreats < _MOST_RETREATS else self._safe)
         return None
+
+    def _start(self) -> sp.csr_array | None:
+        """A W that lies far outside its new bounds makes the first sweeps crawl."""
+        reach = _USEFUL_START * self._penalty.alpha
+        if reach >= self._whole.diagonal.max():
+            return self.theta
+        return self.theta if largest_change(self._safe, self.left.loadings) <= reach else None
 
     def judge(self, fit: Solution) -> Step:
         self.theta, given = fit.precision, self.left.loadings
