@@ -21,8 +21,8 @@ def solve_shifted(matrix: sp.csr_array, shifts: Array, rhs: Array, run: Run) -> 
             unit @ rhs[linked],
         )
         norms = np.sqrt(np.maximum(_dots(own, own), 1e-300))
-        given = shifts / diagonal[linked, None], own / norms
-        solved = _iterate(scaled, *(each.astype(np.float32) for each in given), run)
+        own_shifts = (shifts / diagonal[linked, None]).astype(np.float32)
+        solved = _iterate(scaled, own_shifts, (own / norms).astype(np.float32), run)
         out[linked] = unit @ solved * norms
     return out
 
