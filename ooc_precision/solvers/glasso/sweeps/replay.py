@@ -106,9 +106,9 @@ def lay_out(batch: Batch, terms: Terms, layout: Layout, last_run: Array) -> int:
                 terms.sources[term] = places[band] * AREA + k % SIDE * SIDE
         layout.read_starts[run + 1] = n_read
         count = layout.read_starts[run]
-        for band in range(len(places) if n_read > count else 0):
-            if last_run[band] == run:
-                layout.read[count], count = band, count + 1
+        for other in range(len(places) if n_read > count else 0):
+            if last_run[other] == run:
+                layout.read[count], count = other, count + 1
     return n_places
 
 

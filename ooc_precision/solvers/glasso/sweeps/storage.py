@@ -20,6 +20,8 @@ class OutOfRoom(Exception):
 class Storage:
     """`spared` bytes of the budget are left to others. Every member gets the same answers."""
 
+    w: Blocks
+
     def __init__(
         self, size: int, dtype: Any, spared: float, team: Team, cleanup: contextlib.ExitStack
     ) -> None:
