@@ -35,5 +35,6 @@ def dominance_notes(covariance: Covariance, run: Run) -> list[str]:
     return [
         f"{count} component{'s carry' if count > 1 else ' carries'} about "
         f"{5 * round(20 * share)}% of the variance, so many edges may only repeat a common cause, "
-        f"such as a batch. Take it out with --covariates if it is known, or else --factors {count}."
+        f"such as a batch. Take it out with --covariates if it is known, or else --factors {count} "
+        "or --method latent."
     ]

@@ -140,3 +140,18 @@ def test_colours_overshoot_more_only_where_their_limit_holds_them_back(rate, cha
         relaxation.observe(rate**sweep)
         relaxation.dare(change)
     assert (relaxation.value > 1.7) == lifted
+
+
+@pytest.mark.parametrize(("alpha", "waits"), [(0.02, True), (0.2, False)])
+def test_narrow_bounds_are_not_added_to_while_w_strains_to_meet_them(monkeypatch, alpha, waits):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((900, 150)) + rng.standard_normal((900, 1))
+    watched, sweep = [], convergence.Iterate.sweep
+
+    def record(iterate, *arguments):
+        watched.append(iterate.problem.pattern.n_edges)
+        return sweep(iterate, *arguments)
+
+    monkeypatch.setattr(convergence.Iterate, "sweep", record)
+    certified(x, alpha)
+    assert (watched[1] == watched[0]) == waits

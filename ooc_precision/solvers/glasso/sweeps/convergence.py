@@ -20,6 +20,7 @@ _SWEEPS_PER_ITERATION = 5  # They do about as much as a Newton step.
 # Distances from the bound, within which a pair is: worked on; admitted; and kept on the pattern.
 _WORKED, _ADMITTED, _KEPT = 0.001, 0.005, 0.02
 _FARTHEST_WATCHED = 0.025
+_STRAINED, _NARROW, _SWEEPS_TO_EASE = 0.5, 0.2, 3
 _SWEEPS_BETWEEN_LOOKS, _SWEEPS_BETWEEN_IDLE_LOOKS = 4, 14
 # Where one entry of W makes this share of a change that hardly falls, its rows leave their colours.
 _LONE_SHARE, _MOST_APART = 0.02, 144
@@ -159,6 +160,10 @@ class Sweeps:
     def _admit(self, ending: bool) -> float:
         """Look at the candidates when that is due. Returns the largest violation among them."""
         iterate, change = self.iterate, self.change
+        # Until W can meet narrow bounds, more of them only drive it toward a singular matrix.
+        straining = change.of_t > _STRAINED and self._penalty < _NARROW * change.of_w
+        if straining and self.count % _SWEEPS_TO_EASE:
+            return math.inf
         if self.count >= self._look_again_at and self.unwatched > 0:
             return self.look_at_all_pairs()
         due = change.of_w < self._admit_below or (self._admit_below and ending)
