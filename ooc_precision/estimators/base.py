@@ -6,6 +6,7 @@ import dataclasses
 import math
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -173,18 +174,23 @@ class PrecisionEstimator(DenseResults, BaseEstimator):
         """For a method that needs more than S."""
         return self._estimate(prepared.covariance, run)
 
-    def _with_stability(
+    def _subsample_fitter(
         self, solution: Solution, source: Source, prepared: Prepared, run: Run
-    ) -> Solution:
-        if not self.stability:
-            return solution
-
+    ) -> Callable[[Array], tuple[Findings, bool]]:
         def refit(rows: Array) -> tuple[Findings, bool]:
             part = self._prepare(subset := SampleSubset(source, rows), run)
             alike = np.array_equal(part.scale != 0, prepared.scale != 0)
             fit = self._refit(subset, part, solution.precision if alike else None, run)
             return self._findings(fit, part), bool(fit.residual <= self.tol)
 
+        return refit
+
+    def _with_stability(
+        self, solution: Solution, source: Source, prepared: Prepared, run: Run
+    ) -> Solution:
+        if not self.stability:
+            return solution
+        refit = self._subsample_fitter(solution, source, prepared, run)
         findings, subsampling = self._findings(solution, prepared), self._subsampling(source)
         return with_shares(
             solution, findings, prepared.scale, subsampling, int(self.stability), refit, run

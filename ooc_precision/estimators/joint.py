@@ -12,7 +12,6 @@ from ooc_precision.covariance.prepare import Prepared
 from ooc_precision.data.adjustment import digest_of
 from ooc_precision.data.grouped import as_grouped, in_group, joined_notes, named
 from ooc_precision.data.source import Source, listing
-from ooc_precision.data.views import SampleSubset
 from ooc_precision.estimators.joint_results import DIFFERENCE_SHARE, JointResults, pooled_scale
 from ooc_precision.graph.differences import unfused, unlike
 from ooc_precision.parameters.declaration import parameter, parameterized
@@ -210,13 +209,7 @@ class JointGraphicalLasso(JointResults):
         """As the base's, but within each group, and with a share for each pair of variables."""
         if not self.stability:
             return solution
-
-        def refit(rows: Any) -> tuple[Findings, bool]:
-            part = self._prepare(subset := SampleSubset(source, rows), run)
-            alike = np.array_equal(part.scale != 0, prepared.scale != 0)
-            fit = self._refit(subset, part, solution.precision if alike else None, run)
-            return self._findings(fit, part), bool(fit.residual <= self.tol)
-
+        refit = self._subsample_fitter(solution, source, prepared, run)
         sizes = [part.n_samples for part in as_grouped(source).parts]
         scale = pooled_scale(prepared.scale.reshape(len(sizes), -1))
         asked = WithinGroups.of(sizes, int(self.seed)), int(self.stability), refit, run
