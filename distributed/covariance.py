@@ -12,12 +12,13 @@ from typing import Any, cast
 import numpy as np
 
 from ooc_precision.covariance.base import Covariance
+from ooc_precision.covariance.float32 import rough_products
 from ooc_precision.covariance.pairs import NO_PAIRS, PAIR_BYTES, PairList, Pairs
 from ooc_precision.covariance.resume import ScreenLog
 from ooc_precision.covariance.sample import SampleCovariance, grouped, product_log, spread
 from ooc_precision.covariance.screen import Screen, dense_products
 from ooc_precision.data.panel import Panel
-from ooc_precision.runtime.arrays import Array, spans
+from ooc_precision.runtime.arrays import Array, offsets, spans
 from ooc_precision.runtime.run import Run
 
 from .run import RankRun
@@ -105,6 +106,22 @@ class DealtCovariance(Covariance):
     def block(self, rows: Array, columns: Array, run: Run) -> Array:
         run = _as_driver(run)
         return self._dense(lambda s: self.variables.shared(rows[s], run), len(rows), columns, run)
+
+    def own_correlations(self, rows: Array, columns: Array, mine: Array, run: Run) -> Array:
+        run, variables, places = _as_driver(run), self.variables, offsets(mine)
+        out = np.empty((len(rows), places[-1]), np.float32)
+        width = 3 * variables.local.stream_width(run)
+
+        def unit(panel: Panel, which: Array) -> Panel:
+            return Panel(panel.values, panel.shift, panel.factor / np.sqrt(self.diagonal[which]))
+
+        for strip in spans(len(rows), width):
+            left = unit(variables.shared(rows[strip], run), rows[strip])
+            for part in spans(len(columns), width):
+                own = columns[part][mine[part]]
+                right = unit(variables.fetch(own, run), own)
+                rough_products(left, right, out[strip, places[part.start] : places[part.stop]], run)
+        return out
 
     def product(self, weights: Any, run: Run) -> Array:
         run = _as_driver(run)

@@ -2,15 +2,9 @@
 
 from contextlib import AbstractContextManager
 
-import numpy as np
-
-from ooc_precision.covariance.float32 import rough_products
-from ooc_precision.covariance.own_columns import own_correlations
-from ooc_precision.data.panel import Panel
-from ooc_precision.runtime.arrays import Array, offsets, spans
+from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.team import Team, Value, team_of
 
-from .covariance import DealtCovariance
 from .run import RankRun
 
 _LARGE_SUM = 2**16  # Values from which a copy is worth avoiding.
@@ -43,24 +37,3 @@ class RankTeam(Team):
 @team_of.register
 def _of_ranks(run: RankRun) -> Team:
     return RankTeam(run) if run.together and run.alike else Team(run)
-
-
-@own_correlations.register
-def _of_dealt(
-    covariance: DealtCovariance, rows: Array, columns: Array, mine: Array, run: RankRun
-) -> Array:
-    variables, places = covariance.variables, offsets(mine)
-    out, width = (
-        np.empty((len(rows), places[-1]), np.float32),
-        3 * variables.local.stream_width(run),
-    )
-
-    def unit(panel: Panel, which: Array) -> Panel:
-        return Panel(panel.values, panel.shift, panel.factor / np.sqrt(covariance.diagonal[which]))
-
-    for strip in spans(len(rows), width):
-        left = unit(variables.shared(rows[strip], run), rows[strip])
-        for part in spans(len(columns), width):
-            own, target = columns[part][mine[part]], slice(places[part.start], places[part.stop])
-            rough_products(left, unit(variables.fetch(own, run), own), out[strip, target], run)
-    return out

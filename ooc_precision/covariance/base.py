@@ -65,6 +65,11 @@ class Covariance(ABC):
         block /= std[rows, None]
         return np.divide(block, std[columns], out=np.empty(block.shape, np.float32))
 
+    def own_correlations(self, rows: Array, columns: Array, mine: Array, run: Run) -> Array:
+        """The rough correlations in the columns that are `mine`. Only that differs among ranks."""
+        block = self.rough_correlations(rows, columns, run)
+        return block if mine.all() else block[:, mine]
+
     @property
     def rough_error(self) -> float:
         return rounding_error(self.n_samples, ROUGH_DEPTH)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_precision.covariance.base import Covariance
-from ooc_precision.covariance.own_columns import own_correlations
 from ooc_precision.covariance.pairs import Pairs
 from ooc_precision.linalg.pattern import Pattern, find_in_rows
 from ooc_precision.runtime.arrays import Array
@@ -78,9 +77,8 @@ class Problem:
         return self.covariance.rough_correlations(self.indices[rows], self.indices[columns], run)
 
     def own_correlations(self, rows: Array, columns: Array, mine: Array, run: Run) -> Array:
-        return own_correlations(
-            self.covariance, self.indices[rows], self.indices[columns], mine, run
-        )
+        ends = self.indices[rows], self.indices[columns]
+        return self.covariance.own_correlations(*ends, mine, run)
 
     @functools.cached_property
     def safe_w(self) -> float:
