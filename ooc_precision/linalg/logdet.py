@@ -70,8 +70,7 @@ def pattern_log_determinant(pattern: Pattern, x: Array, run: Run) -> float | Non
         plan = plan_elimination(pattern, min(_MOST_FILL * len(x), run.budget.free() / 8))
     if plan is None or not run.budget.fits(plan.n_bytes):
         return schur_log_determinant(pattern, x, 1e-5, run)
-    with run.threaded_blas(plan.flops, plan.largest_front):
-        return SparseCholesky(pattern, plan).factor(x, run)
+    return SparseCholesky(pattern, plan).factor(x, run)
 
 
 def dense_log_determinant(factored: tuple[Array, int]) -> float | None:

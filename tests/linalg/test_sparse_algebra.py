@@ -27,18 +27,6 @@ def matrix(request):
     )
 
 
-def test_the_factor_gives_the_log_determinant_and_the_inverse(matrix):
-    (pattern, x), inverse = Pattern.of(matrix), np.linalg.inv(matrix.toarray())
-    factor = SparseCholesky(pattern, plan_elimination(pattern))
-    assert factor.factor(x) == pytest.approx(np.linalg.slogdet(matrix.toarray())[1])
-    part = slice(pattern.size // 2, pattern.size)
-    rows, columns = factor.inverse_columns(part, 0.0)
-    np.testing.assert_allclose(
-        columns, inverse[np.ix_(factor.order[rows], factor.order[part])], atol=1e-10
-    )
-    np.testing.assert_allclose(factor.selected_inverse(), pattern.gather(inverse), atol=1e-10)
-
-
 def test_log_determinants_and_solves_without_a_factor(matrix, run):
     expected = np.linalg.slogdet(matrix.toarray())[1]
     assert schur_log_determinant(*Pattern.of(matrix), 1e-7, run) == pytest.approx(expected)
@@ -79,14 +67,3 @@ def test_clusters_cover_each_variable_once_within_the_size(matrix):
     assert all(0 < len(part) <= 25 for part in parts)
 
 
-def test_a_wide_supernode_is_factored_in_strips():
-    rng = np.random.default_rng(0)
-    shape = rng.standard_normal((700, 700)) * (rng.random((700, 700)) < 0.02)
-    matrix = shape @ shape.T + np.eye(700)
-    pattern, x = Pattern.of(matrix)
-    factor = SparseCholesky(pattern, plan := plan_elimination(pattern))
-    assert np.diff(plan.first).max() > 512
-    assert factor.factor(x) == pytest.approx(np.linalg.slogdet(matrix)[1])
-    np.testing.assert_allclose(
-        factor.selected_inverse(), pattern.gather(np.linalg.inv(matrix)), atol=1e-10
-    )

@@ -31,7 +31,7 @@ class GroupedFactor(SparseCholesky):
     def colour(self, noise: Array) -> Array:
         """Columns with the covariance W, from columns of white noise, which are overwritten."""
         gathered, (live, wanted) = self._buffer(noise), np.ones((2, len(noise)), bool)
-        _solve(self._nodes, self._panels, 0, noise, live, wanted, gathered, True)
+        _solve(self.nodes, self.panels, 0, noise, live, wanted, gathered, True)
         return noise[self.elimination_rank]
 
     def columns(self, positions: Array, rows: Array | slice) -> Array:
@@ -44,7 +44,7 @@ class GroupedFactor(SparseCholesky):
         x[rank[positions] - span.start, np.arange(len(positions))] = 1
         live, wanted = np.zeros((2, len(x)), bool)
         live[rank[positions] - span.start] = wanted[rank[rows] - span.start] = True
-        _solve(self._nodes, self._panels, span.start, x, live, wanted, self._buffer(x), False)
+        _solve(self.nodes, self.panels, span.start, x, live, wanted, self._buffer(x), False)
         return x
 
     def block(self, positions: Array, lanes: slice) -> Array:

@@ -8,6 +8,7 @@ from ooc_precision.covariance.grouped import GroupedCovariance, Layers
 from ooc_precision.linalg.blas import UPPER, potrf, potri
 from ooc_precision.linalg.cg import ConjugateGradients, Solved
 from ooc_precision.linalg.cholesky import SparseCholesky
+from ooc_precision.linalg.factor_solves import InverseColumns
 from ooc_precision.linalg.logdet import schur_log_determinant
 from ooc_precision.linalg.pattern import Pattern
 from ooc_precision.linalg.symbolic import plan_elimination
@@ -109,14 +110,14 @@ def _invert_large(t: Layers, square: Array, run: Run) -> float:
     if plan is None or not run.budget.fits(plan.n_bytes + 16 * column_bytes):
         return _invert_by_solves(pattern, x, square, run)
     factor = SparseCholesky(pattern, plan)
-    with run.threaded_blas(plan.flops, plan.largest_front):
-        if (log_det := factor.factor(x, run)) is None:
-            return np.nan
-    parts = spans(size, min(_COLUMNS, run.budget.share(0.6) // column_bytes))
+    if (log_det := factor.factor(x, run)) is None:
+        return np.nan
+    inverse, width = InverseColumns(factor, run), min(_COLUMNS, run.budget.share(0.6) // column_bytes)
+    parts = inverse.runs(width)
 
     def fill(part: slice) -> None:
-        rows, values = factor.inverse_columns(part, 0.0)
-        _put_lower(factor.order, rows, part.start, values, square)
+        rows, values = inverse.columns(part, 0.0, inverse.workspace(part.stop - part.start))
+        _put_lower(inverse.order, rows, part.start, values, square)
 
     with run.phase("Checking", size, "variables") as phase:
         for wave in spans(len(parts), 2 * run.free_threads):

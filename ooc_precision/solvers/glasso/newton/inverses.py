@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ooc_precision.linalg.cholesky import SparseCholesky
+from ooc_precision.linalg.factor_solves import InverseColumns
 from ooc_precision.linalg.logdet import dense_log_determinant
 from ooc_precision.linalg.pattern import Pattern
 from ooc_precision.linalg.sandwich import dense_sandwich
@@ -74,16 +75,14 @@ class SparseInverse:
     def __init__(self, pattern: Pattern, plan: Elimination, run: Run) -> None:
         self._pattern = pattern
         self._factor = SparseCholesky(pattern, plan)
-        self._flops, self._front, self._run = plan.flops, plan.largest_front, run
+        self._run = run
 
     def log_determinant(self, x: Array) -> float | None:
         self._trial = x
-        with self._run.threaded_blas(self._flops, self._front):
-            return self._factor.factor(x, self._run)
+        return self._factor.factor(x, self._run)
 
     def accept(self) -> Array:
-        with self._run.threaded_blas(self._flops, self._front):
-            self._x, self._w = self._trial, self._factor.selected_inverse(self._run)
+        self._x, self._w = self._trial, self._factor.selected_inverse(self._run)
         return self._w
 
     def curvature(self, active: Pattern, entries: Array, direction: Array) -> Array:
@@ -96,27 +95,31 @@ class SparseInverse:
         while True:
             moved = self._x.copy()
             moved[entries] += step * direction
-            with self._run.threaded_blas(self._flops, self._front):
-                if self._factor.factor(moved, self._run) is not None:
-                    return (self._w - self._factor.selected_inverse(self._run))[entries] / step
+            if self._factor.factor(moved, self._run) is not None:
+                return (self._w - self._factor.selected_inverse(self._run))[entries] / step
             self._run.check()
             step /= 100
 
     def reveal(self, certificate: Certificate) -> float:
-        p, run, order = self._pattern.size, self._run, self._factor.order
+        p, run = self._pattern.size, self._run
         self.log_determinant(self._x)
+        inverse = InverseColumns(self._factor, run)
         # Behind a separator Σ, |W_ij| <= √(W_ii λ_max(T)) ‖W_Σj‖, and Gershgorin bounds λ_max.
         largest = (self._x[:p] + self._pattern.row_sums(abs(self._x[p:]))).max()
         negligible = certificate.threshold / float(np.sqrt(self._w[:p].max() * largest))
         threads = run.free_threads
         column_bytes = 8 * (threads * (2 * p + self._factor.deepest) + 2 * p)
-        parts = spans(p, min(_COLUMNS, run.budget.share(0.6) // column_bytes))
+        parts = inverse.runs(min(_COLUMNS, run.budget.share(0.6) // column_bytes))
+
+        def columns(part: slice) -> tuple[Array, Array]:
+            return inverse.columns(part, negligible, inverse.workspace(part.stop - part.start))
+
         with run.phase("Checking", p, "variables") as phase:
             for wave in spans(len(parts), threads):
                 run.check()
-                blocks = run.map(lambda c: self._factor.inverse_columns(c, negligible), parts[wave])
+                blocks = run.map(columns, parts[wave])
                 for part in parts[wave]:
                     rows, w = blocks.pop(0)
-                    certificate.add_block(order[rows], order[part], w)
+                    certificate.add_block(inverse.order[rows], inverse.order[part], w)
                     phase.advance(part.stop - part.start)
         return 0.0
