@@ -51,7 +51,11 @@ def estimator(name: str, alpha: float, **parameters: Any) -> Any:
     given |= {"solver": solver} if solver else {}
     given |= {"alpha": alpha} if method != "greedy" else {}
     given |= {"symmetrize": False} if method == "clime" else {}
-    cls = _AnySolver if solver in ("local", "sparse", "sweeps") else estimator_classes()[method]
+    cls = (
+        _AnySolver
+        if solver in ("local", "secant", "sparse", "sweeps")
+        else estimator_classes()[method]
+    )
     return cls(**given | parameters)
 
 

@@ -29,12 +29,12 @@ from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.glasso.driver import Settings, solve
 
-SOLVERS = ["auto", "bigquic", "dense", "local", "sparse", "sweeps"]
+SOLVERS = ["auto", "bigquic", "dense", "local", "secant", "sparse", "sweeps"]
 _REPEATED_SECONDS = 4
 
 
 def forced(name: str, alpha: float | None, **parameters: Any) -> GraphicalLasso:
-    """An estimator with any of `SOLVERS`, of which the last three are otherwise left to "auto"."""
+    """An estimator with any of `SOLVERS`, of which the last four are otherwise left to "auto"."""
 
     class Forced(GraphicalLasso):
         def _solve(self, covariance: Any, penalty: Any, start: Any, run: Run) -> Any:

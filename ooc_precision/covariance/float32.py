@@ -26,17 +26,29 @@ def _rounded(panel: Panel, samples: slice) -> Array:
 
 def rough_products(left: Panel, right: Panel, out: Array, run: Run) -> None:
     """out[i, j] = left[i] · right[j] in float32, for vectors of at most unit length."""
-    width = max(_SIDE // 2, -(-len(right) // run.free_threads))
+    if len(left) < len(right):
+        left, right, out = right, left, out.T
+    for samples in spans(left.length, ROUGH_DEPTH):
+        _add_rough_products(left, right, samples, out, run)
 
-    def fill(columns: slice) -> None:
-        for samples in spans(left.length, ROUGH_DEPTH):
-            a, b = _rounded(left, samples), _rounded(right[columns], samples).T
-            if samples.start == 0:
-                np.matmul(a, b, out=out[:, columns])
-            else:
-                out[:, columns] += a @ b
 
-    run.map(fill, spans(len(right), width))
+def _add_rough_products(long: Panel, short: Panel, samples: slice, out: Array, run: Run) -> None:
+    shared = np.empty((len(short), samples.stop - samples.start), np.float32)
+
+    def pack(part: slice) -> None:
+        shared[part] = _rounded(short[part], samples)
+
+    def fill(strip: slice) -> None:
+        own = _rounded(long[strip], samples)
+        if samples.start == 0:
+            np.matmul(own, shared.T, out=out[strip])
+        elif out.strides[0] > out.strides[1]:
+            out[strip] += own @ shared.T
+        else:
+            out[strip].T[:] += shared @ own.T
+
+    run.map(pack, spans(len(short), _SIDE))
+    run.map(fill, spans(len(long), _SIDE))
 
 
 class Float32Filter:

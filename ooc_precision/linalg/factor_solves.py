@@ -1,143 +1,92 @@
 """Solves with a sparse factor: for a few dense columns, and for all the columns of the inverse."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ooc_precision.linalg.blas import PLAIN, TRANSPOSED, gemm
 from ooc_precision.linalg.cholesky import SparseCholesky
 from ooc_precision.linalg.lanes import aligned
-from ooc_precision.linalg.supernodes import flush, subtree_totals
-from ooc_precision.linalg.symbolic import WIDEST, ranks_of
-from ooc_precision.runtime.arrays import Array, mirror_lower, offsets, ranges, spans
+from ooc_precision.linalg.supernodes import flush
+from ooc_precision.linalg.symbolic import WIDEST
+from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.runtime.run import Run
 
-_LEAST_SUBTREE = 1024  # columns that stay below the dense top
 _ON_PATH, _SOLVED = 1, 2
-
-
-class _Tree(NamedTuple):
-    """Supernodes in any order that has ancestors last."""
-
-    first: Array
-    owner: Array
-    below_start: Array
-    below: Array
-    panel_start: Array
+_LONGEST_TASK = 2e11  # operations, so that a stop is soon seen
+_Result = TypeVar("_Result")
 
 
 def solve(factor: SparseCholesky, columns: Array, run: Run) -> Array:
     """T⁻¹ times some dense columns, in the factor's precision."""
     factor.normalise(run)
-    tree, panels = _Tree(*factor.nodes[:5]), factor.panels
+    tree, panels = factor.nodes, factor.panels
     out, n_nodes = np.empty(columns.shape, panels.dtype), len(tree.first) - 1
+    width = columns.shape[1]
 
     def fill(part: slice) -> None:
-        x, state = np.ascontiguousarray(columns[factor.order, part], out.dtype), np.ones(n_nodes, "b")
-        gathered = _gathering_room(factor, x.shape[1])
-        _forward(tree, panels, 0, n_nodes, x, gathered, state)
-        _backward(tree, panels, 0, n_nodes, len(x), -1.0, x, gathered, state)
+        x = np.ascontiguousarray(columns[factor.order, part], out.dtype)
+        gathered, state = _gathering_room(factor, x.shape[1]), np.ones(n_nodes, np.int8)
+        _forward(tree, panels, 0, x, gathered, state)
+        _backward(tree, panels, len(x), -1.0, x, gathered, state)
         out[factor.order, part] = x
 
     shares = min(run.free_threads, 2) if len(panels) > 2**19 else 1
-    run.map(fill, spans(out.shape[1], -(-out.shape[1] // shares)))
+    run.map(fill, spans(width, -(-width // shares)))
     return out
 
 
-class InverseColumns:
-    """The inverse in runs of columns, any of which a thread can compute on its own.
+def inverse_blocks(
+    factor: SparseCholesky,
+    negligible: float,
+    widest: int,
+    work: Callable[[Array, Array, Array], _Result],
+    run: Run,
+) -> Iterator[_Result]:
+    """`work(rows, columns, block)` on the threads, for blocks that hold each pair of the inverse.
 
-    Each solve would go through most of the factor's top. So the inverse is held whole there, as far
-    as `room` bytes allow, and the top comes last in `order`.
+    A block lasts until its result has been taken. A subtree is left out if, in every column, the
+    entries in the rows that separate it from the rest have a norm of at most `negligible`.
     """
+    factor.normalise(run)
+    p, threads, dtype = len(factor.order), run.free_threads, factor.panels.dtype
+    column_bytes = dtype.itemsize * threads * (p + factor.deepest)
+    width = min(run.budget.share(0.5) // column_bytes, _LONGEST_TASK // (4 * len(factor.panels)))
+    width = int(np.clip(width // 16 * 16, 16, widest))
+    rooms, parts = [aligned(p * width, dtype) for _ in range(threads)], spans(p, width)
 
-    def __init__(self, factor: SparseCholesky, run: Run, room: float = 0) -> None:
-        factor.normalise(run)
-        nodes, self._factor = factor.nodes, factor
-        widths, depths = np.diff(nodes.first), np.diff(nodes.below_start)
-        on_top = _choose_top(factor, room) if room else np.zeros(len(widths), bool)
-        sequence = np.argsort(on_top, kind="stable")
-        columns = ranges(nodes.first[sequence], nodes.first[sequence + 1])
-        rows = nodes.below[ranges(nodes.below_start[sequence], nodes.below_start[sequence + 1])]
-        self._tree = _Tree(
-            offsets(widths[sequence]),
-            np.repeat(np.arange(len(widths)), widths[sequence]),
-            offsets(depths[sequence]),
-            ranks_of(columns).astype(np.int32)[rows],
-            nodes.panel_start[sequence],
-        )
-        self.order = factor.order[columns]
-        self._low_nodes, self._low = int((~on_top).sum()), int(widths[~on_top].sum())
-        self._top = np.empty((len(columns) - self._low,) * 2, factor.panels.dtype)
-        parts = spans(len(columns), WIDEST, self._low)
-        for wave in spans(len(parts), 2 * run.free_threads):
+    def block(task: tuple[slice, Array]) -> _Result:
+        places, x = _columns(factor, task[0], negligible, task[1])
+        return work(factor.order[places], factor.order[task[0]], x)
+
+    with run.phase("Checking", p, "variables") as phase:
+        for wave in spans(len(parts), threads):
             run.check()
-            run.map(self._fill_top, parts[wave])
-        mirror_lower(self._top)
-
-    def runs(self, width: int) -> list[slice]:
-        """Runs of places in `order` that `columns` takes."""
-        return spans(self._low, width) + spans(len(self.order), width, self._low)
-
-    def workspace(self, width: int) -> Array:
-        return aligned(len(self.order) * width, self._top.dtype)
-
-    def columns(self, places: slice, negligible: float, room: Array) -> tuple[Array, Array]:
-        """Places of rows, and their entries in a `workspace`. Each pair is in some run's block.
-
-        A subtree is left out if, in every column, the entries in the rows that separate it from
-        the rest have a norm of at most `negligible`.
-        """
-        tree, low, size = self._tree, self._low, len(self.order)
-        width = places.stop - places.start
-        if places.start >= low:
-            x = room[: (places.stop - low) * width].reshape(-1, width)
-            x[:] = self._top[: len(x), places.start - low : places.stop - low]
-            return np.arange(low, places.stop), x
-        x = room[: size * width].reshape(size, width)
-        state, gathered = self._start(places, self._low_nodes, x)
-        if low < size:
-            reached = low + np.flatnonzero(state[tree.owner[low:]])
-            picked = np.empty((min(len(reached), WIDEST) + 1, size - low), x.dtype)
-            _times_top(self._top, reached - low, x[reached], picked, x[low:])
-            state[self._low_nodes :] = _SOLVED
-        limits = 0, self._low_nodes, places.stop
-        _backward(tree, self._factor.panels, *limits, negligible, x, gathered, state)
-        rows = np.flatnonzero(state[tree.owner[: places.stop]])
-        if len(rows) < places.stop:
-            x[: len(rows)] = x[rows]
-        _move_up(x, low, len(rows))
-        return np.append(rows, np.arange(low, size)), x[: len(rows) + size - low]
-
-    def _start(self, places: slice, last_node: int, x: Array) -> tuple[Array, Array]:
-        """Solve for unit vectors with the lower factor, which touches only their ancestors."""
-        tree, state = self._tree, np.zeros(len(self._tree.first) - 1, np.int8)
-        gathered, first = _gathering_room(self._factor, x.shape[1]), tree.owner[places.start]
-        _unit_vectors(tree, places.start, x, state)
-        _forward(tree, self._factor.panels, first, last_node, x, gathered, state)
-        return state, gathered
-
-    def _fill_top(self, places: slice) -> None:
-        low, n_nodes = self._low, len(self._tree.first) - 1
-        # The rows of the bottom are never touched, and so take no memory.
-        x = np.empty((len(self.order), places.stop - places.start), self._top.dtype)
-        state, gathered = self._start(places, n_nodes, x)
-        limits = self._low_nodes, n_nodes, places.stop
-        _backward(self._tree, self._factor.panels, *limits, -1.0, x, gathered, state)
-        self._top[places.start - low : places.stop - low, : places.stop - low] = x[low : places.stop].T
+            yield from run.map(block, zip(parts[wave], rooms, strict=False))
+            phase.advance(parts[wave][-1].stop - parts[wave][0].start)
 
 
-def _choose_top(factor: SparseCholesky, room: float) -> Array:
-    widths = np.diff(factor.nodes.first)
-    sizes, least = subtree_totals(factor.nodes, widths), _LEAST_SUBTREE
-    while factor.panels.itemsize * float(widths[sizes > least].sum()) ** 2 > room:
-        least += least // 4
-    return np.asarray(sizes > least)
+def _columns(
+    factor: SparseCholesky, places: slice, negligible: float, room: Array
+) -> tuple[Array, Array]:
+    """Places of rows up to the last of `places`, and their entries in those columns."""
+    tree, width = factor.nodes, places.stop - places.start
+    x = room[: len(factor.order) * width].reshape(-1, width)
+    gathered, state = _gathering_room(factor, width), np.zeros(len(tree.first) - 1, np.int8)
+    # With the lower factor, a solve for unit vectors touches only their ancestors.
+    _unit_vectors(tree, places.start, x, state)
+    _forward(tree, factor.panels, int(tree.owner[places.start]), x, gathered, state)
+    _backward(tree, factor.panels, places.stop, negligible, x, gathered, state)
+    rows = np.flatnonzero(state[tree.owner[: places.stop]])
+    _move_up(x, rows)
+    return rows, x[: len(rows)]
 
 
 def _gathering_room(factor: SparseCholesky, width: int) -> Array:
-    return aligned((max(factor.deepest, WIDEST) + 1) * width, factor.panels.dtype).reshape(-1, width)
+    depth = max(factor.deepest, WIDEST) + 1
+    return aligned(depth * width, factor.panels.dtype).reshape(depth, width)
 
 
 @bare_kernel
@@ -155,11 +104,9 @@ def _unit_vectors(tree: Any, first: int, x: Array, state: Array) -> None:
 
 
 @bare_kernel
-def _forward(
-    tree: Any, panels: Array, first: int, last: int, x: Array, gathered: Array, state: Array
-) -> None:
+def _forward(tree: Any, panels: Array, first: int, x: Array, gathered: Array, state: Array) -> None:
     b = x.shape[1]
-    for node in range(first, last):
+    for node in range(first, len(state)):
         if state[node]:
             w, own = tree.first[node + 1] - tree.first[node], panels[tree.panel_start[node] :]
             below, mine = tree.below[tree.below_start[node] :], x[tree.first[node] :]
@@ -179,19 +126,11 @@ def _forward(
 
 @bare_kernel
 def _backward(
-    tree: Any,
-    panels: Array,
-    first: int,
-    last: int,
-    stop: int,
-    negligible: float,
-    x: Array,
-    gathered: Array,
-    state: Array,
+    tree: Any, panels: Array, stop: int, negligible: float, x: Array, gathered: Array, state: Array
 ) -> None:
     """For the rows before `stop`, and those that they need."""
     b, squares = x.shape[1], gathered[-1]
-    for node in range(last - 1, first - 1, -1):
+    for node in range(len(state) - 1, -1, -1):
         w, own = tree.first[node + 1] - tree.first[node], panels[tree.panel_start[node] :]
         below, mine = tree.below[tree.below_start[node] :], x[tree.first[node] :]
         r, on_path = tree.below_start[node + 1] - tree.below_start[node], state[node] == _ON_PATH
@@ -220,24 +159,9 @@ def _backward(
 
 
 @bare_kernel
-def _times_top(top: Array, rows: Array, weights: Array, picked: Array, out: Array) -> None:
-    """out = top[rows].T @ weights."""
-    side, b = out.shape
-    for first in range(0, max(len(rows), 1), WIDEST):
-        count, kept = min(WIDEST, len(rows) - first), 1.0 if first else 0.0
-        for a in range(count):
-            row, copy = top[rows[first + a]], picked[a]
-            for k in range(side):
+def _move_up(x: Array, rows: Array) -> None:
+    for a in range(len(rows)):
+        if rows[a] != a:
+            row, copy = x[rows[a]], x[a]
+            for k in range(x.shape[1]):
                 copy[k] = row[k]
-        gemm((PLAIN, TRANSPOSED, b, side, count, 1.0, weights[first:], b, picked, side, kept, out, b))
-    for a in range(side):
-        flush(out[a], b)
-
-
-@bare_kernel
-def _move_up(x: Array, source: int, target: int) -> None:
-    """The last rows, from `source` on."""
-    for a in range(len(x) - source if target < source else 0):
-        row, copy = x[source + a], x[target + a]
-        for k in range(x.shape[1]):
-            copy[k] = row[k]

@@ -86,16 +86,28 @@ def _in_pieces(plan: Elimination, below: Array) -> tuple[Array, Array, Array, Ar
     if widths.max() <= WIDEST:
         return plan.first, plan.depths, below, np.arange(len(widths))
     counts = -(-widths // WIDEST)
+    depths, below = _hung_from_first_columns(plan, below)
     family = np.repeat(np.arange(len(widths)), counts)
     piece = np.arange(len(family)) - offsets(counts)[family]
     first = np.append(plan.first[family] + widths[family] * piece // counts[family], size)
-    ends, listed = plan.first[family + 1], size + offsets(plan.depths)
+    ends, listed = plan.first[family + 1], size + offsets(depths)
     starts, stops = (
         np.column_stack(each).ravel()
         for each in ((first[1:], listed[family]), (ends, listed[family + 1]))
     )
     rows = np.append(np.arange(size, dtype=np.int32), below)[ranges(starts, stops)]
-    return first, ends - first[1:] + plan.depths[family], rows, family
+    return first, ends - first[1:] + depths[family], rows, family
+
+
+def _hung_from_first_columns(plan: Elimination, below: Array) -> tuple[Array, Array]:
+    """Give each child of a wide supernode a row in its first piece, so that subtrees stay runs."""
+    children = np.flatnonzero(plan.depths)
+    starts = offsets(plan.depths)[children]
+    parents = np.searchsorted(plan.first, below[starts], "right") - 1
+    lacking = (np.diff(plan.first)[parents] > WIDEST) & (below[starts] > plan.first[parents])
+    depths = plan.depths.copy()
+    depths[children[lacking]] += 1
+    return depths, np.insert(below, starts[lacking], plan.first[parents[lacking]])
 
 
 @bare_kernel

@@ -39,7 +39,8 @@ class Elimination:
     def entries(self) -> int:
         """At most."""
         widths = np.diff(self.first)
-        return int(widths @ ((widths + np.minimum(widths, WIDEST) + 1) // 2 + self.depths))
+        depths = self.depths + (widths.max() > WIDEST)
+        return int(widths @ ((widths + np.minimum(widths, WIDEST) + 1) // 2 + depths))
 
     @property
     def flops(self) -> float:
@@ -145,5 +146,3 @@ def _postorder(
             sizes[top] += start[top]  # From here on: the next place to fill, from the end.
         sizes[top] -= 1
         place[column] = sizes[top]
-
-

@@ -53,7 +53,7 @@ def invert(
             return own
 
         products = share(multiply, strips, tasks.flops[node])
-        own = sum(share(collect, spans(r, r // len(strips) + 1), 0))
+        own = np.sum(share(collect, spans(r, r // len(strips) + 1), 0), axis=0)
         inverse[start:middle] = panels[start:middle] - own.ravel()
 
     for run in reversed(tasks.top):
@@ -91,7 +91,14 @@ def _normalise(nodes: Any, first: int, last: int, panels: Array, info: Array) ->
 
 @bare_kernel
 def _multiply(
-    nodes: Any, node: int, low: int, high: int, panels: Array, inverse: Array, block: Array, out: Array
+    nodes: Any,
+    node: int,
+    low: int,
+    high: int,
+    panels: Array,
+    inverse: Array,
+    block: Array,
+    out: Array,
 ) -> None:
     """The share in W₂₁ of some columns of W₂₂'s lower triangle, and of their mirror image.
 

@@ -1,4 +1,4 @@
-"""How threads share the work on a factor: whole subtrees at the bottom, single supernodes on top."""
+"""How threads share a factor: whole subtrees at the bottom, single supernodes on top."""
 
 import contextlib
 import functools
@@ -64,7 +64,7 @@ class TreeTasks:
         return int(shared * (flops // (shared * _TASK_FLOPS) + 1))
 
     def strips(self, nodes: slice) -> list[slice]:
-        """Even parts of the triangle over the rows of a lone supernode, if that is worth sharing."""
+        """Even parts of the triangle over the rows of a lone supernode, if sharing pays."""
         depth = int(self._nodes.below_start[nodes.stop] - self._nodes.below_start[nodes.start])
         count = self.n_parts(self.cost(nodes))
         if nodes.stop - nodes.start > 1 or count == 1 or depth < 16 * count:

@@ -16,6 +16,7 @@ from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.glasso import choice, forecast, limits
 from ooc_precision.solvers.glasso.bigquic import steps
 from ooc_precision.solvers.glasso.components import screen_level
+from ooc_precision.solvers.glasso.job import GiveWay
 from ooc_precision.solvers.glasso.newton import steps as newton
 from ooc_precision.solvers.glasso.sweeps import convergence, iterate
 
@@ -88,9 +89,10 @@ def test_a_solver_that_gives_way_hands_on_its_iterate_and_is_named(monkeypatch):
 
     def give_way(self, goal):
         if self.count >= 6:
-            raise convergence.GiveWay
+            raise GiveWay
 
     monkeypatch.setattr(convergence.Sweeps, "_judge_progress", give_way)
+    monkeypatch.delitem(choice.SOLVERS, "secant")
     monkeypatch.setattr(newton, "solve", lambda *a: starts.append(a[::2]) or solve(*a))
     model = GraphicalLasso(0.3).fit(x)
     ran = model.report_.solvers

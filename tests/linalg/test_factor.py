@@ -6,6 +6,7 @@ from ooc_precision import datasets
 from ooc_precision.linalg import factor_solves, tree_tasks
 from ooc_precision.linalg.cholesky import SparseCholesky
 from ooc_precision.linalg.pattern import Pattern
+from ooc_precision.linalg.supernodes import subtree_totals
 from ooc_precision.linalg.symbolic import WIDEST, plan_elimination
 from ooc_precision.runtime.run import Run
 
@@ -16,6 +17,15 @@ def _gram(size, density):
     return shape @ shape.T + np.eye(size)
 
 
+def _clique_with_tails():
+    """Small subtrees hang from every part of one wide supernode."""
+    matrix = sp.block_diag([_gram(600, 1) / 600, datasets.chain_precision(900)]).toarray()
+    ends, tails = np.arange(0, 600, 20), np.arange(600, 1500, 30)
+    matrix[tails[1:], tails[1:] - 1] = matrix[tails[1:] - 1, tails[1:]] = 0
+    matrix[ends, tails] = matrix[tails, ends] = 0.3
+    return matrix + np.eye(1500)
+
+
 MATRICES = {
     "one": lambda: np.array([[2.0]]),
     "diagonal": lambda: np.diag(np.arange(1.0, 100)),
@@ -23,6 +33,7 @@ MATRICES = {
     "random": lambda: datasets.random_precision(330),
     "full": lambda: _gram(70, 1),
     "wide": lambda: _gram(700, 0.02),
+    "tails": _clique_with_tails,
     "forest": lambda: sp.block_diag([_gram(600, 0.005), datasets.chain_precision(90), _gram(9, 1)]),
 }
 
@@ -37,7 +48,6 @@ def run(request, monkeypatch):
     """With tasks so small that these matrices have a top, and take several waves."""
     monkeypatch.setattr(tree_tasks, "_WORTH_SHARING", 1e5)
     monkeypatch.setattr(tree_tasks, "_TASK_FLOPS", 4e6)
-    monkeypatch.setattr(factor_solves, "_LEAST_SUBTREE", 40)
     with Run(threads=request.param) as run:
         yield run
 
@@ -55,18 +65,15 @@ def test_the_factor_gives_the_log_determinant_the_inverse_and_solves(matrix, dty
     np.testing.assert_allclose(factor.selected_inverse(run), expected, atol=error)
 
 
-@pytest.mark.parametrize("room", [0, 1e4, 1e9])
 @pytest.mark.parametrize("negligible", [-1.0, 0.0])
-def test_the_runs_of_columns_hold_every_pair(matrix, room, negligible, run):
+def test_the_blocks_of_the_inverse_hold_every_pair(matrix, negligible, run):
     (pattern, x), expected = Pattern.of(matrix), np.linalg.inv(matrix.toarray())
     factor = SparseCholesky(pattern, plan_elimination(pattern))
     factor.factor(x)
-    inverse = factor_solves.InverseColumns(factor, run, room)
     found = np.full(expected.shape, np.nan if negligible < 0 else 0.0)
-    for part in inverse.runs(37):
-        rows, block = inverse.columns(part, negligible, inverse.workspace(37))
-        found[np.ix_(inverse.order[rows], inverse.order[part])] = block
-        found[np.ix_(inverse.order[part], inverse.order[rows])] = block.T
+    blocks = factor_solves.inverse_blocks(factor, negligible, 37, lambda *block: block, run)
+    for rows, columns, block in blocks:
+        found[np.ix_(rows, columns)], found[np.ix_(columns, rows)] = block, block.T
     np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
@@ -79,3 +86,12 @@ def test_a_wide_supernode_is_cut_and_shared(run):
     assert any(tasks.strips(nodes) for nodes in tasks.top)
     x[: pattern.size] -= np.linalg.eigvalsh(matrix)[0] + 1e-6
     assert factor.factor(x, run) is None
+
+
+def test_every_subtree_is_a_run_of_supernodes(matrix):
+    pattern = Pattern.of(matrix)[0]
+    nodes = SparseCholesky(pattern, plan_elimination(pattern)).nodes
+    sizes = subtree_totals(nodes, np.ones(len(nodes.first) - 1))
+    children = np.flatnonzero(np.diff(nodes.below_start))
+    parents = nodes.owner[nodes.below[nodes.below_start[children]]]
+    assert (children - sizes[children] >= parents - sizes[parents]).all()

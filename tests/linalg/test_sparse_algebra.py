@@ -65,5 +65,3 @@ def test_clusters_cover_each_variable_once_within_the_size(matrix):
     parts = clusters(pattern, abs(x[pattern.size :]), 25)
     assert sorted(np.concatenate(parts)) == list(range(pattern.size))
     assert all(0 < len(part) <= 25 for part in parts)
-
-

@@ -7,10 +7,11 @@ from ooc_precision.solvers.glasso.bigquic.steps import BIGQUIC
 from ooc_precision.solvers.glasso.job import Estimate, Job, Solver
 from ooc_precision.solvers.glasso.local.solver import LOCAL
 from ooc_precision.solvers.glasso.newton.solvers import DENSE, SPARSE
+from ooc_precision.solvers.glasso.secant.solver import SECANT
 from ooc_precision.solvers.glasso.sweeps.solver import SWEEPS, find_edges
 
 #: Those whose estimate takes time to make come last.
-SOLVERS = {solver.name: solver for solver in (BIGQUIC, DENSE, SWEEPS, LOCAL, SPARSE)}
+SOLVERS = {solver.name: solver for solver in (BIGQUIC, DENSE, SWEEPS, LOCAL, SECANT, SPARSE)}
 _FEW = 64  # variables, which Newton steps finish before the sweeps are set up
 
 

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ooc_precision.linalg.ordering import metis_bytes
+from ooc_precision.linalg.pattern import Pattern
 from ooc_precision.linalg.spectrum import shift_to_definite
 from ooc_precision.linalg.symbolic import Elimination, plan_elimination
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.glasso.certificate import Certificate
+from ooc_precision.solvers.glasso.opening import opening
 from ooc_precision.solvers.glasso.problem import Problem, dominant
 from ooc_precision.solvers.glasso.shape import Shape
 
@@ -59,10 +61,22 @@ class Job:
     @functools.cached_property
     def elimination(self) -> Elimination | None:
         """The plan of a sparse factor on `fixed_pattern`, if there is room for one."""
-        pattern, budget = self.fixed_pattern[0].pattern, self.control.run.budget
-        if not budget.fits(metis_bytes(pattern)):
-            return None
-        return plan_elimination(pattern, budget.free() / 8)
+        return plan_if_room(self.fixed_pattern[0].pattern, self.control.run)
+
+    @functools.cached_property
+    def opening(self) -> tuple[Problem, Array]:
+        """The problem on the start's edges and each variable's strongest pairs, and a start."""
+        return opening(self.problem, self.start, self.control.run)
+
+    @functools.cached_property
+    def opening_elimination(self) -> Elimination | None:
+        return plan_if_room(self.opening[0].pattern, self.control.run)
+
+
+def plan_if_room(pattern: Pattern, run: Run) -> Elimination | None:
+    if not run.budget.fits(metis_bytes(pattern)):
+        return None
+    return plan_elimination(pattern, run.budget.free() / 8)
 
 
 @dataclass(frozen=True)
@@ -80,6 +94,10 @@ class Estimate:
     reveal: Callable[[Certificate], float] | None = None
     #: Set by a solver that leaves the rest to another: whether it has come near the solution.
     hand_over_advanced: bool | None = None
+
+
+class GiveWay(Exception):
+    """A solver does not converge, or outgrows the memory, or another would end sooner."""
 
 
 def stopped(problem: Problem, x: Array, n_iter: int = 0) -> Estimate:

@@ -8,7 +8,7 @@ from ooc_precision.covariance.grouped import GroupedCovariance, Layers
 from ooc_precision.linalg.blas import UPPER, potrf, potri
 from ooc_precision.linalg.cg import ConjugateGradients, Solved
 from ooc_precision.linalg.cholesky import SparseCholesky
-from ooc_precision.linalg.factor_solves import InverseColumns
+from ooc_precision.linalg.factor_solves import inverse_blocks
 from ooc_precision.linalg.logdet import schur_log_determinant
 from ooc_precision.linalg.pattern import Pattern
 from ooc_precision.linalg.symbolic import plan_elimination
@@ -112,18 +112,9 @@ def _invert_large(t: Layers, square: Array, run: Run) -> float:
     factor = SparseCholesky(pattern, plan)
     if (log_det := factor.factor(x, run)) is None:
         return np.nan
-    inverse, width = InverseColumns(factor, run), min(_COLUMNS, run.budget.share(0.6) // column_bytes)
-    parts = inverse.runs(width)
-
-    def fill(part: slice) -> None:
-        rows, values = inverse.columns(part, 0.0, inverse.workspace(part.stop - part.start))
-        _put_lower(inverse.order, rows, part.start, values, square)
-
-    with run.phase("Checking", size, "variables") as phase:
-        for wave in spans(len(parts), 2 * run.free_threads):
-            run.check()
-            run.map(fill, parts[wave])
-            phase.advance(parts[wave][-1].stop - parts[wave][0].start)
+    square[:] = 0
+    for _ in inverse_blocks(factor, 0.0, _COLUMNS, lambda *block: _put_lower(*block, square), run):
+        pass
     return log_det
 
 
@@ -146,15 +137,11 @@ def _invert_by_solves(pattern: Pattern, x: Array, square: Array, run: Run) -> fl
 
 
 @bare_kernel
-def _put_lower(order: Array, rows: Array, first: int, values: Array, square: Array) -> None:
-    """`values` has some columns of the inverse in elimination order. Absent rows are zero."""
-    found = 0
-    for row in range(first + values.shape[1]):
-        present = found < len(rows) and rows[found] == row
-        for b in range(max(row - first, 0), values.shape[1]):
-            i, j = order[row], order[first + b]
-            square[max(i, j), min(i, j)] = values[found, b] if present else 0.0
-        found += present
+def _put_lower(rows: Array, columns: Array, values: Array, square: Array) -> None:
+    for a in range(len(rows)):
+        for b in range(len(columns)):
+            if a < len(rows) - len(columns) + b + 1:
+                square[max(rows[a], columns[b]), min(rows[a], columns[b])] = values[a, b]
 
 
 @bare_kernel

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ooc_precision.linalg.cholesky import SparseCholesky
-from ooc_precision.linalg.factor_solves import InverseColumns
 from ooc_precision.linalg.logdet import dense_log_determinant
 from ooc_precision.linalg.pattern import Pattern
 from ooc_precision.linalg.sandwich import dense_sandwich
@@ -14,6 +13,7 @@ from ooc_precision.linalg.symbolic import Elimination
 from ooc_precision.runtime.arrays import Array, mirror_lower, spans
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.glasso.certificate import Certificate
+from ooc_precision.solvers.glasso.factor_check import reveal_inverse
 
 _COLUMNS = 192  # of W at a time: enough for BLAS to reach its speed
 _DIFFERENCE_STEP = 1e-6  # in the Hessian's own norm, within 1 of which T stays definite
@@ -101,25 +101,6 @@ class SparseInverse:
             step /= 100
 
     def reveal(self, certificate: Certificate) -> float:
-        p, run = self._pattern.size, self._run
         self.log_determinant(self._x)
-        inverse = InverseColumns(self._factor, run)
-        # Behind a separator Σ, |W_ij| <= √(W_ii λ_max(T)) ‖W_Σj‖, and Gershgorin bounds λ_max.
-        largest = (self._x[:p] + self._pattern.row_sums(abs(self._x[p:]))).max()
-        negligible = certificate.threshold / float(np.sqrt(self._w[:p].max() * largest))
-        threads = run.free_threads
-        column_bytes = 8 * (threads * (2 * p + self._factor.deepest) + 2 * p)
-        parts = inverse.runs(min(_COLUMNS, run.budget.share(0.6) // column_bytes))
-
-        def columns(part: slice) -> tuple[Array, Array]:
-            return inverse.columns(part, negligible, inverse.workspace(part.stop - part.start))
-
-        with run.phase("Checking", p, "variables") as phase:
-            for wave in spans(len(parts), threads):
-                run.check()
-                blocks = run.map(columns, parts[wave])
-                for part in parts[wave]:
-                    rows, w = blocks.pop(0)
-                    certificate.add_block(inverse.order[rows], inverse.order[part], w)
-                    phase.advance(part.stop - part.start)
+        reveal_inverse(self._factor, self._pattern, self._x, self._w, certificate, self._run)
         return 0.0

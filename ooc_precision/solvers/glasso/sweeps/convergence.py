@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ooc_precision.runtime.progress import Phase
-from ooc_precision.solvers.glasso.job import Job, Rival
+from ooc_precision.solvers.glasso.job import GiveWay, Job, Rival
 from ooc_precision.solvers.glasso.sweeps import all_pairs
 from ooc_precision.solvers.glasso.sweeps.cost import MANY_SAMPLES, sweep_seconds
 from ooc_precision.solvers.glasso.sweeps.iterate import Change, Iterate
@@ -34,10 +34,6 @@ _LARGEST_DIAGONAL = 1e7  # Beyond this, it takes Newton's method to tell whether
 # A block that is left out spoils the estimate by about its size, and more so around hubs.
 _NEGLIGIBLE_PER_TOL, _LOCAL_NORM = 1.5, 20
 _WORTH_FILLING = 0.6  # With more of W held than this, the rest costs less than its absence.
-
-
-class GiveWay(Exception):
-    """The sweeps do not converge, or another solver would end sooner."""
 
 
 class Sweeps:

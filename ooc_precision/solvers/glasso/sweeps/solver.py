@@ -13,10 +13,10 @@ from ooc_precision.runtime import file_calls
 from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.errors import InputError, Stopped
 from ooc_precision.runtime.progress import Phase
-from ooc_precision.solvers.glasso.job import Estimate, Job, Rival, Solver, stopped
+from ooc_precision.solvers.glasso.job import Estimate, GiveWay, Job, Rival, Solver, stopped
 from ooc_precision.solvers.glasso.problem import Problem
 from ooc_precision.solvers.glasso.sweeps import cost, residual
-from ooc_precision.solvers.glasso.sweeps.convergence import FINEST_FLOAT32, GiveWay, Sweeps
+from ooc_precision.solvers.glasso.sweeps.convergence import FINEST_FLOAT32, Sweeps
 from ooc_precision.solvers.glasso.sweeps.storage import OutOfRoom
 
 _ROUGH = 1.5e-2  # the error down to which the edges are still being found

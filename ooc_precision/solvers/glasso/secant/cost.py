@@ -1,0 +1,76 @@
+"""What the quasi-Newton steps take, in the seconds of `job`, and where they converge."""
+
+import math
+
+from ooc_precision.linalg.symbolic import Elimination
+from ooc_precision.solvers.glasso.job import BLAS_SECONDS, ORDERING_SECONDS, Job
+from ooc_precision.solvers.glasso.opening import STRONGEST
+from ooc_precision.solvers.glasso.problem import Problem
+from ooc_precision.solvers.glasso.sweeps.cost import look_seconds
+
+#: Up to this multiple of the pattern, all the candidates cost less than a look at them.
+FEW_MORE = 1.5
+#: Around larger hubs, whole bundles of far edges enter at once, and the steps crawl.
+MOST_COUPLING = 35
+# An operation of a factor stands for a whole step, and an entry for one column of the inverse.
+_STEP_FLOPS, _COLUMN_FLOPS, _ENTRY_SECONDS, _CALL_SECONDS = 1.6, 0.55, 6e-7, 0.006
+# What the later pairs add to the first factor.
+_ENTRY_GROWTH, _FLOP_GROWTH = 1.5, 2.4
+_ENTRY_BYTES, _VARIABLE_BYTES, _CANDIDATE_BYTES = 260, 900, 13
+_RISK = 1.25  # The number of steps varies more than that of sweeps.
+_WORTH_ASKING = 0.1  # of the best time so far, only to learn what a factor costs
+_LEAST_FLOAT32 = 5e-6  # of the tolerance times the penalty, which bounds the conditioning
+
+
+def has_minimum(problem: Problem) -> bool:
+    """For certain. Otherwise, a small gradient may only mean that the iterate runs off."""
+    return 0 < problem.alpha < math.inf and bool((problem.penalty[problem.size :] > 0).all())
+
+
+def needs_float64(job: Job) -> bool:
+    penalty = job.problem.alpha / float(job.problem.std.max()) ** 2
+    return job.control.tol * min(penalty, 0.25) < _LEAST_FLOAT32
+
+
+def factor_bytes(job: Job, plan: Elimination, n_entries: float, growth: float = 1) -> float:
+    """With its selected inverse, and the vectors of a step."""
+    factor = growth * plan.n_bytes * (2 if needs_float64(job) else 1)
+    return factor + _ENTRY_BYTES * n_entries + _VARIABLE_BYTES * job.problem.size
+
+
+def n_bytes(job: Job) -> float:
+    if (plan := job.opening_elimination) is None:
+        return math.inf
+    transposed = _CANDIDATE_BYTES * len(job.problem.candidates.s)
+    return transposed + factor_bytes(job, plan, 1.4 * len(job.opening[1]), _ENTRY_GROWTH)
+
+
+def remaining_seconds(job: Job, flops: float, entries: float, n_entries: float) -> float:
+    """With a factor of this cost and size, on a pattern of `n_entries`."""
+    problem, shape = job.problem, job.shape
+    p, far = problem.size, min(shape.coupling / 8, 1)
+    slowness = 2 if needs_float64(job) else 1
+    step = slowness * _STEP_FLOPS * BLAS_SECONDS * flops + _ENTRY_SECONDS * n_entries
+    columns = slowness * _COLUMN_FLOPS * BLAS_SECONDS * entries * p
+    products = look_seconds(p, shape.width, problem.covariance.n_samples) / 3
+    n_steps = 10 + 3.5 * math.log2(1 + shape.coupling)
+    ordering = ORDERING_SECONDS * n_entries
+    return n_steps * (step + _CALL_SECONDS) + (1 + 1.5 * far) * (columns + products + ordering)
+
+
+def seconds(job: Job, best: float) -> float:
+    problem, budget = job.problem, job.control.run.budget
+    if job.advanced or not has_minimum(problem) or job.shape.coupling > MOST_COUPLING:
+        return math.inf
+    n_candidates = len(problem.candidates.s)
+    n_entries = problem.size + min(n_candidates, STRONGEST * problem.size / 2)
+    if ORDERING_SECONDS * n_entries > _WORTH_ASKING * best:
+        return math.inf
+    if remaining_seconds(job, 0, 0, n_entries) > best or not budget.fits(_ENTRY_BYTES * n_entries):
+        return math.inf
+    if (plan := job.opening_elimination) is None:
+        return math.inf
+    n_entries = len(job.opening[1])
+    grows = n_candidates > n_entries
+    flops, entries = plan.flops * _FLOP_GROWTH**grows, plan.entries * _ENTRY_GROWTH**grows
+    return _RISK * remaining_seconds(job, flops, entries, n_entries)
