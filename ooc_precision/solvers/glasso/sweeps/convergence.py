@@ -20,6 +20,8 @@ _SWEEPS_PER_ITERATION = 5  # They do about as much as a Newton step.
 # Distances from the bound, within which a pair is: worked on; admitted; and kept on the pattern.
 _WORKED, _ADMITTED, _KEPT = 0.001, 0.005, 0.02
 _FARTHEST_WATCHED = 0.025
+# If W still moves far by then, the pairs that sit out a sweep are thrown past their bounds and back.
+_SWEEPS_TO_SWING, _WORKED_LATE = 12, 0.01
 _STRAINED, _NARROW, _SWEEPS_TO_EASE = 0.5, 0.2, 3
 _SWEEPS_BETWEEN_LOOKS, _SWEEPS_BETWEEN_IDLE_LOOKS = 4, 14
 # Where one entry of W makes this share of a change that hardly falls, its rows leave their colours.
@@ -131,7 +133,7 @@ class Sweeps:
         accuracy = max(min(last.of_t, 0.1) / 100, min(aim, self._control.tol) / 100)
         pace = Pace(accuracy, relaxation, self._relaxation.caution(last.of_w))
         status = f"change {last.of_t:.1e}"
-        near = min(last.of_w / 2, _WORKED)
+        near = min(last.of_w / 2, _WORKED if self.count <= _SWEEPS_TO_SWING else _WORKED_LATE)
         change = iterate.sweep(pace, near, self._negligible, lambda: phase.advance(0, status))
         phase.advance()
         if change is None or iterate.x[:p].max() > _LARGEST_DIAGONAL:
