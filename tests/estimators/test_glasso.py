@@ -4,6 +4,7 @@ import re
 import numpy as np
 import pytest
 from glasso_oracle import judge
+from scipy.ndimage import gaussian_filter
 from scipy.stats import beta
 from sklearn.covariance import graphical_lasso
 from sklearn.exceptions import ConvergenceWarning
@@ -228,6 +229,20 @@ def test_nearly_collinear_variables_do_not_stall(p, solver):
     x += 1e-4 * rng.standard_normal(x.shape)
     model = GraphicalLasso(0.004).fit(x)
     assert model.report_.solvers == {solver: p}
+    assert_certified(x, model)
+
+
+def test_a_smooth_band_around_the_globe_does_not_stall():
+    rng = np.random.default_rng(1)
+
+    def field(width):
+        noise, modes = rng.standard_normal((163, 20, 96)), ("nearest", "nearest", "wrap")
+        smooth = gaussian_filter(noise, (0, width, 1.5 * width), mode=modes)
+        return smooth / smooth.std()
+
+    x = (field(3) + field(8) + 0.03 * rng.standard_normal((163, 20, 96))).reshape(163, -1)
+    model = GraphicalLasso(0.3, max_iter=20).fit(x)
+    assert model.report_.solvers.keys() == {"sweeps"}
     assert_certified(x, model)
 
 

@@ -10,6 +10,7 @@ from ooc_precision.runtime.arrays import Array
 from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.glasso.components import Components, Screened, find_components
 from ooc_precision.solvers.glasso.job import BLAS_SECONDS
+from ooc_precision.solvers.glasso.secant.cost import typical_seconds
 from ooc_precision.solvers.glasso.shape import likely_edges
 from ooc_precision.solvers.glasso.sweeps.cost import solve_seconds
 
@@ -29,7 +30,7 @@ def _slowness() -> float:
         began = time.perf_counter()
         square @ square
         best = min(best, time.perf_counter() - began)
-    return 1.3 * (best / (2 * len(square) ** 3 * BLAS_SECONDS)) ** 0.7
+    return 1.8 * (best / (2 * len(square) ** 3 * BLAS_SECONDS)) ** 0.7
 
 
 def component_seconds(
@@ -37,6 +38,7 @@ def component_seconds(
 ) -> float:
     width = size if coupling > STRONG_COUPLING else min(size, _LOCAL_WIDTH * max(coupling, 1) ** 2)
     one_core = solve_seconds(size, n_edges, width, coupling, n_samples, room)
+    one_core = min(one_core, typical_seconds(size, coupling, n_samples, room))
     return one_core * _slowness() / threads**0.9
 
 

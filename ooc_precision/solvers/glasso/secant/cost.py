@@ -45,17 +45,32 @@ def n_bytes(job: Job) -> float:
     return transposed + factor_bytes(job, plan, 1.4 * len(job.opening[1]), _ENTRY_GROWTH)
 
 
+def _whole_seconds(
+    size: float, coupling: float, flops: float, entries: float, n_entries: float, products: float
+) -> float:
+    step = _STEP_FLOPS * BLAS_SECONDS * flops + _ENTRY_SECONDS * n_entries + _CALL_SECONDS
+    look = _COLUMN_FLOPS * BLAS_SECONDS * entries * size + products / 3
+    n_steps, n_looks = 10 + 3.5 * math.log2(1 + coupling), 1 + 1.5 * min(coupling / 8, 1)
+    return n_steps * step + n_looks * (look + ORDERING_SECONDS * n_entries)
+
+
 def remaining_seconds(job: Job, flops: float, entries: float, n_entries: float) -> float:
     """With a factor of this cost and size, on a pattern of `n_entries`."""
-    problem, shape = job.problem, job.shape
-    p, far = problem.size, min(shape.coupling / 8, 1)
-    slowness = 2 if needs_float64(job) else 1
-    step = slowness * _STEP_FLOPS * BLAS_SECONDS * flops + _ENTRY_SECONDS * n_entries
-    columns = slowness * _COLUMN_FLOPS * BLAS_SECONDS * entries * p
-    products = look_seconds(p, shape.width, problem.covariance.n_samples) / 3
-    n_steps = 10 + 3.5 * math.log2(1 + shape.coupling)
-    ordering = ORDERING_SECONDS * n_entries
-    return n_steps * (step + _CALL_SECONDS) + (1 + 1.5 * far) * (columns + products + ordering)
+    p, slowness = job.problem.size, 2 if needs_float64(job) else 1
+    products = look_seconds(p, job.shape.width, job.problem.covariance.n_samples)
+    factor = slowness * flops, slowness * entries
+    return _whole_seconds(p, job.shape.coupling, *factor, n_entries, products)
+
+
+def typical_seconds(size: float, coupling: float, n_samples: int, room: float) -> float:
+    """Before there is an ordering, by the factors that scans have."""
+    entries, n_entries = 2.5 * size**1.5, size * STRONGEST / 2
+    if coupling > MOST_COUPLING / 2 or 8 * entries > room:
+        return math.inf
+    products = look_seconds(size, size, n_samples)
+    return _RISK * _whole_seconds(
+        size, coupling, 3 * entries**2 / size, entries, n_entries, products
+    )
 
 
 def seconds(job: Job, best: float) -> float:
