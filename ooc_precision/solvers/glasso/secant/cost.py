@@ -17,8 +17,10 @@ _STEP_FLOPS, _COLUMN_FLOPS, _ENTRY_SECONDS, _CALL_SECONDS = 1.6, 0.55, 6e-7, 0.0
 # What the later pairs add to the first factor.
 _ENTRY_GROWTH, _FLOP_GROWTH = 1.5, 2.4
 _ENTRY_BYTES, _VARIABLE_BYTES, _CANDIDATE_BYTES = 260, 900, 13
-_RISK = 1.25  # The number of steps varies more than that of sweeps.
 _WORTH_ASKING = 0.1  # of the best time so far, only to learn what a factor costs
+_HOPED_SIZE = (
+    10_000  # A larger graph may be flat, with no larger a factor than a scan of this size.
+)
 _LEAST_FLOAT32 = 5e-6  # of the tolerance times the penalty, which bounds the conditioning
 
 
@@ -62,30 +64,41 @@ def remaining_seconds(job: Job, flops: float, entries: float, n_entries: float) 
     return _whole_seconds(p, job.shape.coupling, *factor, n_entries, products)
 
 
+def _risk(coupling: float) -> float:
+    """The number of steps varies more than that of sweeps, and most around hubs."""
+    return 1.35 + coupling / 25
+
+
+def _typical_factor(size: float) -> tuple[float, float]:
+    """The operations and entries that scans have, for want of an ordering."""
+    entries = 3.2 * size**1.5
+    return 3 * entries**2 / size, entries
+
+
 def typical_seconds(size: float, coupling: float, n_samples: int, room: float) -> float:
-    """Before there is an ordering, by the factors that scans have."""
-    entries, n_entries = 2.5 * size**1.5, size * STRONGEST / 2
+    flops, entries = _typical_factor(size)
     if coupling > MOST_COUPLING / 2 or 8 * entries > room:
         return math.inf
     products = look_seconds(size, size, n_samples)
-    return _RISK * _whole_seconds(
-        size, coupling, 3 * entries**2 / size, entries, n_entries, products
-    )
+    whole = _whole_seconds(size, coupling, flops, entries, size * STRONGEST / 2, products)
+    return _risk(coupling) * whole
 
 
 def seconds(job: Job, best: float) -> float:
-    problem, budget = job.problem, job.control.run.budget
+    problem, budget, risk = job.problem, job.control.run.budget, _risk(job.shape.coupling)
     if job.advanced or not has_minimum(problem) or job.shape.coupling > MOST_COUPLING:
         return math.inf
     n_candidates = len(problem.candidates.s)
     n_entries = problem.size + min(n_candidates, STRONGEST * problem.size / 2)
-    if ORDERING_SECONDS * n_entries > _WORTH_ASKING * best:
+    # An ordering takes time. It must be quick, and have a fair chance to show a gain.
+    hoped = risk * remaining_seconds(
+        job, *_typical_factor(min(problem.size, _HOPED_SIZE)), n_entries
+    )
+    if hoped > best or ORDERING_SECONDS * n_entries > _WORTH_ASKING * best:
         return math.inf
-    if remaining_seconds(job, 0, 0, n_entries) > best or not budget.fits(_ENTRY_BYTES * n_entries):
-        return math.inf
-    if (plan := job.opening_elimination) is None:
+    if not budget.fits(_ENTRY_BYTES * n_entries) or (plan := job.opening_elimination) is None:
         return math.inf
     n_entries = len(job.opening[1])
     grows = n_candidates > n_entries
     flops, entries = plan.flops * _FLOP_GROWTH**grows, plan.entries * _ENTRY_GROWTH**grows
-    return _RISK * remaining_seconds(job, flops, entries, n_entries)
+    return risk * remaining_seconds(job, flops, entries, n_entries)

@@ -107,10 +107,12 @@ def _seconds(job: Job, best: float) -> float:
     # A team holds both triangles, so two members have the room of one.
     share = min(2 / cost.team_for(problem.size, job.control.run).size, 1)
     room = (job.control.run.budget.free() - _n_bytes(job)) / share
-    on_disk = share * (2 * problem.size * shape.width - room)
+    # W fills as the sweeps go on, and the more so the stronger the coupling.
+    width = min(shape.width * max(shape.coupling, 1), problem.size)
+    on_disk = share * (2 * problem.size * width - room)
     if on_disk > 0 and not _disk_holds(on_disk, job):
         return math.inf
-    sizes = problem.size, shape.likely_edges, shape.width
+    sizes = problem.size, shape.likely_edges, width
     return cost.solve_seconds(*sizes, shape.coupling, problem.covariance.n_samples, room)
 
 
