@@ -19,6 +19,7 @@ MB = 10**6
 _RESERVE = 90 * MB
 _RESERVE_PER_THREAD = 8 * MB
 _LEAST_WORKSPACE = 64 * MB
+_LAST_RESORT = 12 * MB  # of the reserve, for buffers once nothing is free: tiny ones take for ever
 _THREADS_SHARE = 0.25  # of the room, at most, goes to what threads reserve
 # Address space that is mapped and hardly touched: by libraries that are yet to be loaded, and by
 # a thread's stack, malloc arena and BLAS buffers.
@@ -122,7 +123,7 @@ class Budget:
         Rounded down to a power of √2, so that noise in the resident size seldom changes a block
         size, and with it the last bits of a result.
         """
-        allowed = max(self.free() * fraction, 1)
+        allowed = max((self.free() or _LAST_RESORT) * fraction, 1)
         return int(min(2 ** (math.floor(2 * math.log2(allowed)) / 2), at_most))
 
     def fits(self, size: float) -> bool:

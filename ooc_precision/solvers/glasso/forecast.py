@@ -14,8 +14,8 @@ from ooc_precision.solvers.glasso.secant.cost import typical_seconds
 from ooc_precision.solvers.glasso.shape import likely_edges
 from ooc_precision.solvers.glasso.sweeps.cost import solve_seconds
 
-#: Above this coupling, nearly all of W matters. Below it, a row has about this many entries, times
-#: the square of the coupling.
+#: Above this coupling, W reaches far. A row of it has about this many entries, times the square of
+#: the coupling.
 STRONG_COUPLING, _LOCAL_WIDTH = 2.5, 2500
 _LONG_SECONDS, _QUICK_SECONDS = 60, 15
 _LEAST_COUNTED = 1000  # variables of a component
@@ -36,7 +36,7 @@ def _slowness() -> float:
 def component_seconds(
     size: float, n_edges: float, coupling: float, n_samples: int, room: float, threads: int
 ) -> float:
-    width = size if coupling > STRONG_COUPLING else min(size, _LOCAL_WIDTH * max(coupling, 1) ** 2)
+    width = min(size, _LOCAL_WIDTH * max(coupling, 1) ** 2)
     one_core = solve_seconds(size, n_edges, width, coupling, n_samples, room)
     one_core = min(one_core, typical_seconds(size, coupling, n_samples, room))
     return one_core * _slowness() / threads**0.9

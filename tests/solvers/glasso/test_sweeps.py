@@ -1,18 +1,22 @@
+import time
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pytest
 from glasso_oracle import judge
+from sklearn.exceptions import ConvergenceWarning
 
 from harness.problems import factors_over_chain, smooth_voxels
 from harness.targets.glasso import forced
 from ooc_precision.linalg import lanes
 from ooc_precision.runtime import kernel_cache
+from ooc_precision.runtime.run import Run
 from ooc_precision.solvers.glasso.sweeps import (
     blocks,
     convergence,
     cost,
+    groups,
     replay,
     residual,
     schedule,
@@ -34,7 +38,7 @@ def states(monkeypatch):
         facts = {
             "mirrored": state.w.mirrored,
             "fill": state.storage.fill,
-            "on_disk": state.storage.n_entries > len(state.w.values),
+            "on_disk": not state.storage.is_in_memory,
         }
         facts |= {"by_colour": state.by_colour is not None, "found": found}
         seen.append(facts | {"error": np.linalg.inv(t) - w[np.ix_(state.rank, state.rank)]})
@@ -107,7 +111,7 @@ def test_blocks_on_disk_give_the_same_estimate(states, monkeypatch, by_colour):
     monkeypatch.setattr(
         storage.Storage, "_reserve", lambda self, dtype, _: lanes.aligned(30 * blocks.AREA, dtype)
     )
-    assert abs(certified(HUBS, 0.4).precision_ - expected).max() < 1e-4
+    assert abs(certified(HUBS, 0.4).precision_ - expected).max() < 1e-9
     assert states[-1]["on_disk"]
 
 
@@ -155,3 +159,25 @@ def test_narrow_bounds_are_not_added_to_while_w_strains_to_meet_them(monkeypatch
     monkeypatch.setattr(convergence.Iterate, "sweep", record)
     certified(x, alpha)
     assert (watched[1] == watched[0]) == waits
+
+
+def test_a_long_batch_is_left_midway_on_a_stop(monkeypatch):
+    monkeypatch.setattr(groups, "_WORTH_WATCHING", 0)
+    monkeypatch.setattr(groups, "_POLL_SECONDS", 0)
+    certified(HUBS, 0.4)
+    solve, finished = groups._solve_groups, []
+
+    def stop_and_wait(*given):
+        run.stop_reason, tickets = "max_time", given[5]
+        deadline = time.monotonic() + 30
+        while not tickets[1] and time.monotonic() < deadline:
+            time.sleep(0.001)
+        finished.append(solve(*given))
+
+    model, run = forced("sweeps", 0.4), Run()
+    monkeypatch.setattr(type(model), "_new_run", lambda self: run)
+    monkeypatch.setattr(groups, "_solve_groups", stop_and_wait)
+    with pytest.warns(ConvergenceWarning, match="max_time"):
+        model.fit(HUBS)
+    assert finished == [False]
+    assert np.linalg.eigvalsh(model.precision_.toarray())[0] > 0

@@ -13,7 +13,7 @@ from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.runtime.team import Team
 from ooc_precision.solvers.glasso.problem import Candidates, Problem
 from ooc_precision.solvers.glasso.sweeps.blocks import SIDE, Blocks
-from ooc_precision.solvers.glasso.sweeps.entries import entry
+from ooc_precision.solvers.glasso.sweeps.entries import Column, column_of, entry_by
 from ooc_precision.solvers.strongest import Strongest
 
 _LEAST_PROPOSED, _LEAST_ACCEPTED = 12, 32
@@ -58,7 +58,7 @@ def propose(
             def score(part: slice, terms: _Terms = terms) -> tuple[Pairs, int]:
                 room = ends[part.stop] - ends[part.start]
                 out = Pairs(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room))
-                count, close = _score(w, known, terms, near, own[part], *out)
+                count, close = _score(w, column_of(w), known, terms, near, own[part], *out)
                 return out.where(slice(count)), close
 
             for (rows, which, scores), close in run.map(score, tasks[wave]):
@@ -90,6 +90,7 @@ def accepted(proposal: Proposal, degrees: Array) -> Array:
 @bare_kernel
 def _score(
     w: Blocks,
+    column: Column,
     known: Candidates,
     terms: _Terms,
     near: float,
@@ -104,7 +105,7 @@ def _score(
         listed, end = terms.pattern_starts[i], terms.pattern_starts[i + 1]
         for pair in range(np.uint64(known.starts[i]), np.uint64(known.starts[i + 1])):
             j = np.uint32(known.columns[pair])
-            gap = abs(known.s[pair] - entry(w, terms.rank[j], terms.rank[i]))
+            gap = abs(known.s[pair] - entry_by(column, w, terms.rank[j], terms.rank[i]))
             score = gap - terms.root_penalty[i] * terms.root_penalty[j] + near
             if score > 0:
                 while listed < end and terms.pattern_columns[listed] < j:

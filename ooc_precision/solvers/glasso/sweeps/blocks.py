@@ -47,6 +47,11 @@ def own_bands(w: Blocks) -> Array:
     return np.flatnonzero(w.holders == w.member)
 
 
+def is_on_disk(w: Blocks) -> bool:
+    """In part, for this member."""
+    return bool(AREA * w.state[0] > len(w.values))
+
+
 def to_identity(w: Blocks, size: int, whole: bool, run: Run) -> None:
     """With only the blocks on the diagonal, unless it is to be `whole`. The file has zeros."""
     own, bands = own_bands(w), len(w.slots)

@@ -1,6 +1,6 @@
 """Single entries and rows of W. Those in another member's columns read as zeros."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,19 @@ from ooc_precision.runtime.file_calls import write_at
 from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.solvers.glasso.sweeps import blocks
 from ooc_precision.solvers.glasso.sweeps.blocks import ALL_ROWS, AREA, SIDE, Blocks
+
+
+class Column(NamedTuple):
+    """One thread's copy of a band of columns, so that a block on disk is not read for each entry."""
+
+    values: Array
+    #: For each band of rows, the band of columns whose block is there. Empty if W is in memory.
+    held: Array
+
+
+def column_of(w: Blocks) -> Column:
+    count = len(w.slots) if blocks.is_on_disk(w) else 0
+    return Column(lanes.aligned(count * AREA, w.values.dtype), np.full(count, -1))
 
 
 @bare_kernel
@@ -29,13 +42,27 @@ def entry(w: Blocks, i: int, j: int) -> float:
 
 
 @bare_kernel
-def _set_entry(w: Blocks, i: int, j: int, value: float) -> None:
-    position, spare = _position(w, i, j), lanes.on_stack(w.values)
-    if position < len(w.values):
-        w.values[np.uint64(position)] = value
-    else:
-        spare[0] = value
-        w.state[1] |= not write_at(w.file, spare, 1, position - len(w.values))
+def entry_by(column: Column, w: Blocks, i: int, j: int) -> float:
+    """For many rows i in turn, while j stays in one band."""
+    if not len(column.held):
+        return entry(w, i, j)
+    rows, columns = np.int64(i) // SIDE, np.int64(j) // SIDE
+    if column.held[rows] != columns:
+        column.held[rows] = columns
+        blocks.fetch(w, rows, columns, column.values, rows * AREA, ALL_ROWS)
+    return column.values[np.uint64(np.int64(i) * SIDE + np.int64(j) % SIDE)]
+
+
+@bare_kernel
+def _set_line(w: Blocks, i: int, band: int, values: Array, as_row: bool) -> None:
+    """One band of a row or a column. On disk, its whole block is written again."""
+    first, spare = band * SIDE, lanes.on_stack(w.values)
+    start = (_position(w, i, first) if as_row else _position(w, first, i)) // AREA * AREA
+    block, at = blocks.reach(w, start, np.int64(AREA), spare)
+    for k in range(first, first + SIDE):
+        block[at + (_position(w, i, k) if as_row else _position(w, k, i)) - start] = values[k]
+    if start >= len(w.values):
+        w.state[1] |= not write_at(w.file, spare, AREA, start - len(w.values))
 
 
 @bare_kernel
@@ -63,11 +90,9 @@ def write_rows(w: Blocks, rows: Array, bands: Array, values: Array) -> None:
         for number in range(len(rows)):
             i = rows[number]
             if w.holders[band] == w.member:
-                for k in range(band * SIDE, (band + 1) * SIDE):
-                    _set_entry(w, i, k, values[number, k])
+                _set_line(w, i, band, values[number], np.bool_(True))
             if w.holders[i // SIDE] == w.member and (w.mirrored or band == i // SIDE):
-                for k in range(band * SIDE, (band + 1) * SIDE):
-                    _set_entry(w, k, i, values[number, k])
+                _set_line(w, i, band, values[number], np.bool_(False))
 
 
 @bare_kernel
@@ -100,10 +125,7 @@ def locate_line(w: Blocks, i: int, columns: Array, positions: Array, at: int) ->
 
 @bare_kernel
 def gather(w: Blocks, positions: Array, out: Array, at: int) -> None:
-    """A loop of its own has many loads from memory under way at once."""
-    start, spare = np.uint64(at), lanes.on_stack(w.values)
+    """From a W in memory. A loop of its own has many loads under way at once."""
+    start = np.uint64(at)
     for b in range(np.uint64(len(positions))):
-        if positions[b] < np.uint64(len(w.values)):
-            out[start + b] = w.values[positions[b]]
-        else:
-            out[start + b] = blocks.reach(w, np.int64(positions[b]), np.int64(1), spare)[0][0]
+        out[start + b] = w.values[positions[b]]

@@ -1,8 +1,11 @@
 """The first half of a batch: each group's rows are updated on a small copy of W.
 
 In a team, one member updates each group. The others lend it their entries, and learn the result.
+Entries on disk are lent in the same way.
 """
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +15,7 @@ from ooc_precision.runtime.arrays import Array, offsets, ranges
 from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.runtime.team import Team
 from ooc_precision.solvers.glasso.sweeps import lending
-from ooc_precision.solvers.glasso.sweeps.blocks import SIDE, Blocks
+from ooc_precision.solvers.glasso.sweeps.blocks import SIDE, Blocks, is_on_disk
 from ooc_precision.solvers.glasso.sweeps.cost import workers
 from ooc_precision.solvers.glasso.sweeps.entries import gather, locate_line
 from ooc_precision.solvers.glasso.sweeps.graph import Graph, Groups
@@ -28,6 +31,10 @@ from ooc_precision.solvers.glasso.sweeps.rows import (
 )
 
 _LENT_AT_ONCE = 2**22  # entries for each member
+_WORTH_WATCHING = (
+    3e9  # the sum over a batch of the cubes of the degrees, which takes about a second
+)
+_POLL_SECONDS = 0.2
 
 
 class Coefficients(NamedTuple):
@@ -54,7 +61,9 @@ class GroupSolver:
         self._w, self._graph, self._groups, self._team = w, graph, groups, team
         self._buffers, p, dtype = buffers, len(graph.starts) - 1, w.values.dtype
         self._sizes = np.diff(groups.member_starts)
-        size, degree = int(self._sizes.max()), int(np.diff(graph.starts).max())
+        degrees = np.diff(graph.starts).astype(float)
+        self._cubes = np.add.reduceat(degrees**3, groups.first_rows[:-1])
+        size, degree = int(self._sizes.max()), int(degrees.max())
         each = 8 * (size + SIDE) ** 2 + 8 * (degree + SIDE) ** 2 + 4 * p
         self._spaces = [
             _Space(
@@ -74,14 +83,17 @@ class GroupSolver:
         team, groups, sizes = self._team, self._groups, self._sizes[chosen]
 
         def solve_own(own: Array, loan: Loan) -> bool:
-            tickets = np.zeros(1, np.int64)
+            tickets = np.zeros(2, np.int64)
             given = (self._w, self._graph, groups, own, loan, tickets, batch, pace, found, terms)
             spaces = self._spaces[: len(own)]
+            if is_long:
+                return self._watched(lambda space: _solve_groups(*given, space), spaces, tickets)
             return all(team.run.map(lambda space: _solve_groups(*given, space), spaces))
 
+        is_long = self._cubes[chosen].sum() > _WORTH_WATCHING
         n_terms = np.diff(self._graph.starts[groups.first_rows])[chosen]
         falling = np.argsort(-sizes * (n_terms + 2 * sizes), kind="stable")
-        if team.size == 1:
+        if team.size == 1 and not is_on_disk(self._w):
             return solve_own(chosen[falling], lending.no_loan(self._w))
         waves = offsets(sizes[falling] ** 2 // 2)[:-1] // (_LENT_AT_ONCE * team.size)
         turns = np.arange(len(chosen)) % (2 * team.size)
@@ -90,7 +102,21 @@ class GroupSolver:
             shares = [chosen[falling[(waves == wave) & (solvers == k)]] for k in range(team.size)]
             loan = lending.borrow(self._w, groups, shares, self._buffers, team)
             solved &= solve_own(shares[team.rank], loan)
-        return self._share(chosen[falling[solvers == team.rank]], solved, batch, found, terms)
+        own = chosen[falling[solvers == team.rank]]
+        return solved if team.size == 1 else self._share(own, solved, batch, found, terms)
+
+    def _watched(
+        self, work: Callable[[_Space], bool], spaces: list[_Space], tickets: Array
+    ) -> bool:
+        """This thread stays free to see a request to stop, and to call the others off."""
+        with self._team.apart(), ThreadPoolExecutor(len(self._spaces)) as others:
+            pending = [others.submit(work, space) for space in spaces]
+            try:
+                while wait(pending, _POLL_SECONDS).not_done:
+                    self._team.run.check()
+            finally:
+                tickets[1] = 1
+        return all(each.result() for each in pending)
 
     def _share(
         self, own: Array, solved: bool, batch: Batch, found: Coefficients, terms: Terms
@@ -142,7 +168,7 @@ def _solve_groups(
     terms: Terms,
     space: _Space,
 ) -> bool:
-    """Take groups until none is left."""
+    """Take groups until none is left, or until the second of `tickets` is set."""
     square = space.square
     while True:
         ticket = lanes.take_number(tickets)
@@ -184,7 +210,7 @@ def _solve_groups(
                 found.schur[j],
                 space.row,
             )
-            if count < 0:
+            if count < 0 or tickets[1]:
                 return False
             for a in range(count):
                 terms.sources[terms.starts[j] + a] = members[space.row.nodes[a]]

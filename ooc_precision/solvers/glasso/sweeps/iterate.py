@@ -199,7 +199,8 @@ class Iterate:
         rows, bands = np.union1d(firsts, seconds), np.arange(len(self.w.slots))
         values = self.team.sum(self._own_part_of(moved[rows]))
         values[:, rows] = values[:, moved[rows]]
-        parts = spans(len(bands), 64)
+        # Two threads must not write one block of the file.
+        parts = spans(len(bands), len(bands) if blocks.is_on_disk(self.w) else 64)
         self._run.map(lambda part: entries.write_rows(self.w, rows, bands[part], values), parts)
         return moved[: self.problem.size]
 

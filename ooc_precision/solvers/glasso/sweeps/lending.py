@@ -1,15 +1,21 @@
-"""The entries of a group's square, from the members that hold their columns."""
+"""The entries of a group's square, from the members that hold their columns, or from disk."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ooc_precision.linalg import lanes
-from ooc_precision.runtime.arrays import Array, offsets
+from ooc_precision.runtime.arrays import Array, offsets, ranges
 from ooc_precision.runtime.jit import bare_kernel
 from ooc_precision.runtime.team import Team
-from ooc_precision.solvers.glasso.sweeps.blocks import SIDE, Blocks
-from ooc_precision.solvers.glasso.sweeps.entries import gather, locate_line
+from ooc_precision.solvers.glasso.sweeps.blocks import SIDE, Blocks, is_on_disk
+from ooc_precision.solvers.glasso.sweeps.entries import (
+    Column,
+    column_of,
+    entry_by,
+    gather,
+    locate_line,
+)
 from ooc_precision.solvers.glasso.sweeps.graph import Groups
 
 _GATHERED_AT_ONCE = 1024
@@ -40,10 +46,57 @@ def borrow(
         space = np.empty(most, np.uint32), np.empty(most + _GATHERED_AT_ONCE, np.uint64)
         _lend(w, groups, everyone, starts, tickets, lent, *space)
 
-    team.run.map(lend, range(team.run.free_threads))
+    if is_on_disk(w):
+        wanted = _by_bands(w, groups, everyone)
+        columns = [column_of(w) for _ in range(team.run.free_threads)]
+        team.run.map(lambda column: _lend_by_bands(w, wanted, column, tickets, lent), columns)
+    else:
+        team.run.map(lend, range(team.run.free_threads))
+    if team.size == 1:
+        return Loan(starts[:-1].reshape(-1, 1), lent)
     parts = team.trade(np.split(lent, starts[bounds[1:-1]]))
     values = np.concatenate(parts, out=buffers.take("borrowed", own.sum(), lent.dtype))
     return Loan(offsets(own.T.ravel())[:-1].reshape(own.T.shape).T.copy(), values)
+
+
+class _Wanted(NamedTuple):
+    """The variables of some groups end to end."""
+
+    variables: Array
+    #: For each: where its group ends, where its row starts in the loan, and its place in a row.
+    ends: Array
+    lines: Array
+    places: Array
+    #: Those that are this member's columns, by band.
+    own: Array
+    band_starts: Array
+
+
+def _by_bands(w: Blocks, groups: Groups, chosen: Array) -> _Wanted:
+    firsts, lasts = groups.member_starts[chosen], groups.member_starts[chosen + 1]
+    variables, sizes = groups.members[ranges(firsts, lasts)].astype(np.int64), lasts - firsts
+    bands, bounds = variables // SIDE, offsets(sizes)
+    mine = w.holders[bands] == w.member
+    so_far = offsets(mine.astype(np.int64))
+    lengths = so_far[1:] - so_far[bounds[:-1]].repeat(sizes)
+    own = np.flatnonzero(mine)
+    own = own[np.argsort(bands[own], kind="stable")]
+    band_starts = offsets(np.bincount(bands[own], minlength=len(w.slots)))
+    ends = bounds[1:].repeat(sizes)
+    return _Wanted(variables, ends, offsets(lengths), lengths - 1, own, band_starts)
+
+
+@bare_kernel
+def _lend_by_bands(w: Blocks, wanted: _Wanted, column: Column, tickets: Array, out: Array) -> None:
+    """Each block is read once for all the groups."""
+    while True:
+        band = lanes.take_number(tickets)
+        if band >= len(w.slots):
+            return
+        for k in wanted.own[wanted.band_starts[band] : wanted.band_starts[band + 1]]:
+            j, place = wanted.variables[k], wanted.places[k]
+            for row in range(k, wanted.ends[k]):
+                out[wanted.lines[row] + place] = entry_by(column, w, wanted.variables[row], j)
 
 
 @bare_kernel

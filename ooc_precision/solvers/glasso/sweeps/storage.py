@@ -12,6 +12,9 @@ from ooc_precision.runtime.team import Team
 from ooc_precision.solvers.glasso.sweeps import blocks
 from ooc_precision.solvers.glasso.sweeps.blocks import AREA, Blocks
 
+# With a part of W on disk, this much does more good in buffers, as larger ones read W less often.
+_BUFFER_BYTES = 2**26
+
 
 class OutOfRoom(Exception):
     """W needs more blocks than the budget and the disk hold."""
@@ -45,11 +48,6 @@ class Storage:
                 scratch.truncate(missing * values.itemsize if whole else 0)
                 file = scratch.fileno()
         self._begin(values, file, mirrored, whole)
-
-    @property
-    def n_entries(self) -> int:
-        """Of all members."""
-        return int(self._used.sum()) * AREA
 
     @property
     def fill(self) -> float:
@@ -101,5 +99,7 @@ class Storage:
 
     def _reserve(self, dtype: Any, mirrored: bool) -> Array:
         """Its pages count only once they are written to."""
-        slots = min(max(self._room(dtype), self._most_columns + 1), self._most_slots(mirrored))
-        return lanes.aligned(AREA * slots, dtype)
+        room, most = self._room(dtype), self._most_slots(mirrored)
+        if room < most:
+            room -= min(room // 3, _BUFFER_BYTES // (AREA * np.dtype(dtype).itemsize))
+        return lanes.aligned(AREA * min(max(room, self._most_columns + 1), most), dtype)
