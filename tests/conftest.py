@@ -15,7 +15,7 @@ def run():
 def tight_run():
     """A run that claims to have 2 MB free, so that small data takes the out-of-core paths."""
     with Run(threads=2) as active:
-        active.budget.free = lambda: 2_000_000
+        active.budget.free, active.budget._least_shared = lambda: 2_000_000, 0
         yield active
 
 

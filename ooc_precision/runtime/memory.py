@@ -19,7 +19,6 @@ MB = 10**6
 _RESERVE = 90 * MB
 _RESERVE_PER_THREAD = 8 * MB
 _LEAST_WORKSPACE = 64 * MB
-_LAST_RESORT = 12 * MB  # of the reserve, for buffers once nothing is free: tiny ones take for ever
 _THREADS_SHARE = 0.25  # of the room, at most, goes to what threads reserve
 # Address space that is mapped and hardly touched: by libraries that are yet to be loaded, and by
 # a thread's stack, malloc arena and BLAS buffers.
@@ -102,6 +101,9 @@ def _trim_heap() -> None:
 class Budget:
     """Answers from the measured resident size, so an array counts once it has been written to."""
 
+    # Buffers may use this much of the reserve. With tiny ones, work would all but stop.
+    _least_shared = 20 * MB
+
     def __init__(self, memory: str | float | None = None, threads: int = 1) -> None:
         self.limit = default_limit(threads=threads) if memory is None else parse_size(memory)
         #: As many of the wanted threads as leave most of the room to the work.
@@ -123,7 +125,7 @@ class Budget:
         Rounded down to a power of √2, so that noise in the resident size seldom changes a block
         size, and with it the last bits of a result.
         """
-        allowed = max((self.free() or _LAST_RESORT) * fraction, 1)
+        allowed = max(max(self.free(), self._least_shared) * fraction, 1)
         return int(min(2 ** (math.floor(2 * math.log2(allowed)) / 2), at_most))
 
     def fits(self, size: float) -> bool:

@@ -30,7 +30,7 @@ def questions(p):
 def answers(comm, path, standardize=True, free=None, sharded=False):
     with connect(comm) as ranks, RankRun(ranks) as run:
         if free:
-            run.budget.free = lambda: free
+            run.budget.free, run.budget._least_shared = lambda: free, 0
         source = open_source(own_input(path, ranks), run)
         prepared = prepare(Shards(source, ranks) if sharded else source, standardize, run)
         s = prepared.covariance

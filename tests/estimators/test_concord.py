@@ -159,6 +159,7 @@ def test_a_refusal_names_an_alpha_that_fits(monkeypatch):
     x = samples(30, 400)
     monkeypatch.setattr(Budget, "require", require_only_solver(Budget.require))
     monkeypatch.setattr(Budget, "free", lambda budget: 1_500_000)
+    monkeypatch.setattr(Budget, "_least_shared", 0)
     with pytest.raises(BudgetError, match="should do for the whole fit") as refusal:
         Concord(0.02).fit(x)
     assert_optimal(Concord(float(re.search(r"alpha=([\d.]+),", str(refusal.value))[1])).fit(x), x)

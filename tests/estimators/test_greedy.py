@@ -86,6 +86,7 @@ def test_many_variables_give_the_same_graph_under_any_threads_and_budget(min_gai
     assert (GreedyPrecision(min_gain, threads=1).fit(LOOPY).precision_ != model.precision_).nnz == 0
     monkeypatch.setattr(Budget, "require", lambda *_: None)
     monkeypatch.setattr(Budget, "free", lambda _: 700_000)
+    monkeypatch.setattr(Budget, "_least_shared", 0)
     assert abs(GreedyPrecision(min_gain).fit(LOOPY).precision_ - model.precision_).max() < 1e-6
 
 

@@ -212,7 +212,7 @@ def test_s_less_its_factors_answers_as_the_dense_matrix_does(form):
     rng, s, everyone = np.random.default_rng(0), np.corrcoef(WIDE.T), np.arange(220)
     with Run(threads=2) as run:
         if form == "streamed":
-            run.budget.free = lambda: 200_000
+            run.budget.free, run.budget._least_shared = lambda: 200_000, 0
         whole = prepare_variables(ArraySource(WIDE), True, run).covariance
         left = Deflated(DenseCovariance(s, 80) if form == "dense" else whole, np.zeros((220, 0)))
         u = 0.15 * rng.standard_normal((220, 3))

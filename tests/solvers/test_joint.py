@@ -147,6 +147,7 @@ def test_a_coupled_component_without_room_is_refused(monkeypatch):
     def then_no_room(*arguments):
         screened(*arguments)
         monkeypatch.setattr(Budget, "free", lambda self: 2_000_000)
+        monkeypatch.setattr(Budget, "_least_shared", 0)
 
     monkeypatch.setattr(components.Screened, "__init__", then_no_room)
     with pytest.raises(BudgetError, match=r"strongly coupled.*Raise it to at least"):
