@@ -77,3 +77,10 @@ def test_blas_gets_no_threads_that_would_crash_or_share_a_core(side, idle, expec
     with Run(threads=2) as run, run.threaded_blas(side=side):
         pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
     assert {pool["num_threads"] for pool in pools} == {expected}
+
+
+def test_buffers_keep_a_useful_size_when_nothing_is_free():
+    budget = Budget()
+    budget.limit = resident_memory()
+    assert budget.free() == 0 and not budget.fits(1)
+    assert 5 * MB < budget.share(0.5) <= 10 * MB
