@@ -20,7 +20,7 @@ _SWEEPS_PER_ITERATION = 5  # They do about as much as a Newton step.
 # Distances from the bound, within which a pair is: worked on; admitted; and kept on the pattern.
 _WORKED, _ADMITTED, _KEPT = 0.001, 0.005, 0.02
 _FARTHEST_WATCHED = 0.025
-# If W still moves far by then, the pairs that sit out a sweep are thrown past their bounds and back.
+# If W still moves far by then, pairs that sit out a sweep are thrown past their bounds and back.
 _SWEEPS_TO_SWING, _WORKED_LATE = 12, 0.01
 _STRAINED, _NARROW, _SWEEPS_TO_EASE = 0.5, 0.2, 3
 _SWEEPS_BETWEEN_LOOKS, _SWEEPS_BETWEEN_IDLE_LOOKS = 4, 14

@@ -13,7 +13,7 @@ from ooc_precision.solvers.glasso.sweeps.blocks import ALL_ROWS, AREA, SIDE, Blo
 
 
 class Column(NamedTuple):
-    """One thread's copy of a band of columns, so that a block on disk is not read for each entry."""
+    """One thread's copy of a band of columns, so that a block on disk is read only once."""
 
     values: Array
     #: For each band of rows, the band of columns whose block is there. Empty if W is in memory.
