@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from glasso_oracle import judge
+from scipy.ndimage import gaussian_filter
 
 from harness.problems import factors_over_chain, smooth_voxels
 from harness.targets.glasso import forced
@@ -39,9 +40,9 @@ def test_random_problems_end_certified_with_or_without_help(seed):
 
 
 def test_auto_gives_moderate_coupling_with_a_cheap_factor_to_the_steps():
-    noise = np.random.default_rng(0).standard_normal((200, 2030))
-    band = sum(noise[:, lag : lag + 2000] for lag in range(30))
-    assert ran(certified(band, GraphicalLasso(0.7))) == {"secant"}
+    noise = np.random.default_rng(0).standard_normal((200, 55, 55))
+    sheet = gaussian_filter(noise, (0, 2.5, 2.5)).reshape(200, -1)
+    assert ran(certified(sheet, GraphicalLasso(0.5))) == {"secant"}
 
 
 def test_steps_that_crawl_hand_their_iterate_to_the_sweeps(monkeypatch):
