@@ -8,7 +8,7 @@ import numpy as np
 from ooc_precision.linalg.blas import PLAIN, TRANSPOSED, gemm
 from ooc_precision.linalg.cholesky import SparseCholesky
 from ooc_precision.linalg.lanes import aligned
-from ooc_precision.linalg.supernodes import flush
+from ooc_precision.linalg.supernodes import flush, parts
 from ooc_precision.linalg.symbolic import WIDEST
 from ooc_precision.runtime.arrays import Array, spans
 from ooc_precision.runtime.jit import bare_kernel
@@ -55,17 +55,17 @@ def inverse_blocks(
     column_bytes = dtype.itemsize * threads * (p + factor.deepest)
     width = min(run.budget.share(0.5) // column_bytes, _LONGEST_TASK // (4 * len(factor.panels)))
     width = int(np.clip(width // 16 * 16, 16, widest))
-    rooms, parts = [aligned(p * width, dtype) for _ in range(threads)], spans(p, width)
+    rooms, runs = [aligned(p * width, dtype) for _ in range(threads)], spans(p, width)
 
     def block(task: tuple[slice, Array]) -> _Result:
         places, x = _columns(factor, task[0], negligible, task[1])
         return work(factor.order[places], factor.order[task[0]], x)
 
     with run.phase("Checking", p, "variables") as phase:
-        for wave in spans(len(parts), threads):
+        for wave in spans(len(runs), threads):
             run.check()
-            yield from run.map(block, zip(parts[wave], rooms, strict=False))
-            phase.advance(parts[wave][-1].stop - parts[wave][0].start)
+            yield from run.map(block, zip(runs[wave], rooms, strict=False))
+            phase.advance(runs[wave][-1].stop - runs[wave][0].start)
 
 
 def _columns(
@@ -108,15 +108,14 @@ def _forward(tree: Any, panels: Array, first: int, x: Array, gathered: Array, st
     b = x.shape[1]
     for node in range(first, len(state)):
         if state[node]:
-            w, own = tree.first[node + 1] - tree.first[node], panels[tree.panel_start[node] :]
+            w, r, start, middle = parts(tree, node)
             below, mine = tree.below[tree.below_start[node] :], x[tree.first[node] :]
-            r = tree.below_start[node + 1] - tree.below_start[node]
-            gemm((PLAIN, PLAIN, b, r, w, 1.0, mine, b, own[w * w :], w, 0.0, gathered, b))
+            gemm((PLAIN, PLAIN, b, r, w, 1.0, mine, b, panels[middle:], w, 0.0, gathered, b))
             for a in range(r):
                 row, share = x[below[a]], gathered[a]
                 for k in range(b):
                     row[k] -= share[k]
-            gemm((PLAIN, PLAIN, b, w, w, 1.0, mine, b, own, w, 0.0, gathered, b))
+            gemm((PLAIN, PLAIN, b, w, w, 1.0, mine, b, panels[start:], w, 0.0, gathered, b))
             for a in range(w):
                 row, share = mine[a], gathered[a]
                 for k in range(b):
@@ -131,9 +130,9 @@ def _backward(
     """For the rows before `stop`, and those that they need."""
     b, squares = x.shape[1], gathered[-1]
     for node in range(len(state) - 1, -1, -1):
-        w, own = tree.first[node + 1] - tree.first[node], panels[tree.panel_start[node] :]
+        w, r, _, middle = parts(tree, node)
         below, mine = tree.below[tree.below_start[node] :], x[tree.first[node] :]
-        r, on_path = tree.below_start[node + 1] - tree.below_start[node], state[node] == _ON_PATH
+        on_path = state[node] == _ON_PATH
         may_skip = not on_path and negligible >= 0
         if (not on_path and tree.first[node] >= stop) or (
             may_skip and (r == 0 or state[tree.owner[below[0]]] == 0)
@@ -153,7 +152,7 @@ def _backward(
                 may_skip &= np.sqrt(squares[k]) <= negligible
         if not may_skip:
             state[node], kept = _SOLVED, 1.0 if on_path else 0.0
-            gemm((PLAIN, TRANSPOSED, b, w, r, -1.0, gathered, b, own[w * w :], w, kept, mine, b))
+            gemm((PLAIN, TRANSPOSED, b, w, r, -1.0, gathered, b, panels[middle:], w, kept, mine, b))
             for a in range(w):
                 flush(mine[a], b)
 

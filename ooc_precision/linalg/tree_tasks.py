@@ -22,12 +22,12 @@ _SUBTREES_EACH = 4
 Share = Callable[[Callable[[Any], Any], Sequence[Any], float], list[Any]]
 
 
-def even_parts(costs: Array, count: int, start: int = 0) -> list[slice]:
+def even_parts(costs: Array, count: int) -> list[slice]:
     """At most `count` consecutive slices of about equal cost."""
     totals = np.cumsum(costs)
     cuts = np.searchsorted(totals, totals[-1] * np.arange(1, count) / count) + 1
     bounds = sorted({0, *cuts.tolist(), len(costs)})
-    return [slice(start + a, start + b) for a, b in itertools.pairwise(bounds)]
+    return list(itertools.starmap(slice, itertools.pairwise(bounds)))
 
 
 class TreeTasks:

@@ -21,6 +21,8 @@ from ooc_precision.solvers.glasso.shape import Shape
 # Estimates are in seconds of a core that does 40 billion float64 operations a second in BLAS.
 #: An operation in BLAS; an entry that is streamed; and one of a pattern that METIS orders.
 BLAS_SECONDS, STREAM_SECONDS, ORDERING_SECONDS = 1 / 40e9, 1 / 5e9, 1.5e-6
+#: An ordering may take this share of the best time so far, only to learn what a factor costs.
+WORTH_ASKING = 0.1
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,14 @@ class Job:
         """At most those of `fixed_pattern`."""
         return len(self.problem.s) + (0 if self.advanced else len(self.problem.candidates.s))
 
+    @property
+    def start_or_identity(self) -> Array:
+        return self.problem.identity() if self.start is None else self.start
+
     @functools.cached_property
     def fixed_pattern(self) -> tuple[Problem, Array]:
         """The problem and the start for a solver that does not choose its own pairs."""
-        problem, x = self.problem, self.problem.identity() if self.start is None else self.start
+        problem, x = self.problem, self.start_or_identity
         if not self.advanced:
             problem, x = problem.with_all_candidates(x)
         return problem, problem.forest_start() if self.start is None else x
@@ -66,7 +72,7 @@ class Job:
     @functools.cached_property
     def opening(self) -> tuple[Problem, Array]:
         """The problem on the start's edges and each variable's strongest pairs, and a start."""
-        return opening(self.problem, self.start, self.control.run)
+        return opening(self.problem, self.start_or_identity, self.control.run)
 
     @functools.cached_property
     def opening_elimination(self) -> Elimination | None:

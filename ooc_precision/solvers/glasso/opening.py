@@ -35,8 +35,8 @@ class Shortlist:
         return self._candidates.pairs(which[np.diff(which, prepend=-1) != 0])
 
 
-def opening(problem: Problem, start: Array | None, run: Run) -> tuple[Problem, Array]:
-    p, x = problem.size, problem.identity() if start is None else start
+def opening(problem: Problem, x: Array, run: Run) -> tuple[Problem, Array]:
+    p = problem.size
     if len(problem.candidates.s) <= _ALL_TAKEN * p:
         problem, x = problem.with_all_candidates(x)
     else:

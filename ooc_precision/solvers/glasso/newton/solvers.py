@@ -7,6 +7,7 @@ from ooc_precision.solvers.glasso.job import (
     BLAS_SECONDS,
     ORDERING_SECONDS,
     STREAM_SECONDS,
+    WORTH_ASKING,
     Estimate,
     Job,
     Rival,
@@ -18,8 +19,6 @@ from ooc_precision.solvers.glasso.newton.inverses import DenseInverse, SparseInv
 
 _WARM_STEPS, _COLD_STEPS, _PRODUCTS_PER_STEP = 2, 10, 7
 _VECTOR_BYTES = 260  # for each entry of the pattern
-# An ordering may take this share of the best time so far, only to learn what a factor costs.
-_WORTH_ASKING = 0.1
 _THIN = 4  # entries for each variable. A factor of more candidates than this seldom pays.
 
 
@@ -54,7 +53,7 @@ def _sparse_bytes(job: Job) -> float:
 def _sparse_seconds(job: Job, best: float) -> float:
     p, ordering = job.problem.size, ORDERING_SECONDS * job.n_entries + 0.002
     thin = job.advanced or job.n_entries < _THIN * p or job.problem.alpha == math.inf
-    if ordering > _WORTH_ASKING * best * (1 if thin else 0.02):
+    if ordering > WORTH_ASKING * best * (1 if thin else 0.02):
         return math.inf
     if not job.control.run.budget.fits(_VECTOR_BYTES * job.n_entries) or job.elimination is None:
         return math.inf

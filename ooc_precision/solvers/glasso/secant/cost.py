@@ -3,7 +3,7 @@
 import math
 
 from ooc_precision.linalg.symbolic import Elimination
-from ooc_precision.solvers.glasso.job import BLAS_SECONDS, ORDERING_SECONDS, Job
+from ooc_precision.solvers.glasso.job import BLAS_SECONDS, ORDERING_SECONDS, WORTH_ASKING, Job
 from ooc_precision.solvers.glasso.opening import STRONGEST
 from ooc_precision.solvers.glasso.problem import Problem
 from ooc_precision.solvers.glasso.sweeps.cost import look_seconds
@@ -17,7 +17,6 @@ _STEP_FLOPS, _COLUMN_FLOPS, _ENTRY_SECONDS, _CALL_SECONDS = 1.6, 0.55, 6e-7, 0.0
 # What the later pairs add to the first factor.
 _ENTRY_GROWTH, _FLOP_GROWTH = 1.5, 2.4
 _ENTRY_BYTES, _VARIABLE_BYTES, _CANDIDATE_BYTES = 260, 900, 13
-_WORTH_ASKING = 0.1  # of the best time so far, only to learn what a factor costs
 # A larger graph may be flat, and have no larger a factor than a scan of this size.
 _HOPED_SIZE = 10_000
 _LEAST_FLOAT32 = 5e-6  # of the tolerance times the penalty, which bounds the conditioning
@@ -92,7 +91,7 @@ def seconds(job: Job, best: float) -> float:
     # An ordering takes time. It must be quick, and have a fair chance to show a gain.
     flops, entries = _typical_factor(min(problem.size, _HOPED_SIZE))
     hoped = risk * remaining_seconds(job, flops, entries, n_entries)
-    if hoped > best or ORDERING_SECONDS * n_entries > _WORTH_ASKING * best:
+    if hoped > best or ORDERING_SECONDS * n_entries > WORTH_ASKING * best:
         return math.inf
     if not budget.fits(_ENTRY_BYTES * n_entries) or (plan := job.opening_elimination) is None:
         return math.inf

@@ -47,7 +47,7 @@ def _in_float64(descent: Descent, beyond: float, job: Job) -> Estimate:
 
 def _state(job: Job, descent: Descent | None) -> tuple[Problem, Array, int]:
     if descent is None:
-        return job.problem, job.problem.identity() if job.start is None else job.start, 0
+        return job.problem, job.start_or_identity, 0
     return descent.problem, descent.x, -(-descent.n_steps // STEPS_PER_ITERATION)
 
 

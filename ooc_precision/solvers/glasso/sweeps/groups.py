@@ -31,9 +31,8 @@ from ooc_precision.solvers.glasso.sweeps.rows import (
 )
 
 _LENT_AT_ONCE = 2**22  # entries for each member
-_WORTH_WATCHING = (
-    3e9  # the sum over a batch of the cubes of the degrees, which takes about a second
-)
+# The sum over a batch of the cubes of the degrees, which takes about a second.
+_WORTH_WATCHING = 3e9
 _POLL_SECONDS = 0.2
 
 

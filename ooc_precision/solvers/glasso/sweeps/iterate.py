@@ -61,7 +61,7 @@ class Iterate:
 
     def __init__(self, job: Job, dtype: Any, cleanup: contextlib.ExitStack) -> None:
         run, p = job.control.run, job.problem.size
-        x = job.problem.identity() if job.start is None else job.start
+        x = job.start_or_identity
         self.problem, self.x = job.problem.restricted(x[p:] != 0, x)
         spared = bytes_beside_w(p, job.shape.likely_edges)
         self.team, self._run = team_for(p, run), run

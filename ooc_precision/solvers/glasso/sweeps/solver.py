@@ -94,7 +94,7 @@ def find_edges(job: Job) -> Estimate:
 
 def _state(job: Job, sweeps: Sweeps | None) -> tuple[Problem, Array, int]:
     if sweeps is None:
-        return job.problem, job.problem.identity() if job.start is None else job.start, 0
+        return job.problem, job.start_or_identity, 0
     return sweeps.iterate.problem, sweeps.iterate.x, sweeps.n_iter
 
 
